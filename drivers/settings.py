@@ -1,0 +1,35 @@
+"""The keys that every instrument of a role takes in the bench file. Drivers subclass these to add theirs."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class InstrumentSettings(Settings):
+    driver: str
+    address: str = ""  # empty until the user fills it in; --mock puts its emulator's here
+    timeout_s: float = Field(10.0, gt=0, le=600)
+
+
+class SourceSettings(InstrumentSettings):
+    pass
+
+
+class ReceiverSettings(InstrumentSettings):
+    damage_dbm: float
+
+
+class SupplySettings(InstrumentSettings):
+    channel: int = Field(1, ge=1, le=3)
+    reversed_leads: bool = False  # a positive output wired to give a negative voltage
+
+
+class AttenuatorSettings(InstrumentSettings):
+    damage_dbm: float
+    max_db: float = Field(gt=0)
+
+
+class PowerMeterSettings(InstrumentSettings):
+    damage_dbm: float
