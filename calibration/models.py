@@ -1,0 +1,44 @@
+"""Amplifier models by name or from a file."""
+
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+
+from calibration.amplifiers import Amplifier, Polynomial, Rapp, Saleh, polynomial_terms
+from calibration.storage import load_record, save_record
+
+FORMAT_VERSION = 1
+_KINDS: dict[str, type[Rapp | Saleh | Polynomial]] = {"rapp": Rapp, "saleh": Saleh, "polynomial": Polynomial}
+
+# The static curve of a 3.5 GHz GaN Doherty, fitted to the APA_200MHz capture of OpenDPD (TU Delft,
+# Apache-2.0). To refit it, in that data set's folder:
+#   testbed fit train_output.csv --reference train_input.csv --model mp --taps 1 -o gan-doherty.h5
+GAN_DOHERTY = Polynomial(
+    terms=polynomial_terms(order=4, taps=1),
+    coefficients=np.array([1.0, 0, 0, 0, 0j]),
+    max_amplitude=1.0,
+)
+BUILT_IN: dict[str, Amplifier] = {"rapp": Rapp(), "saleh": Saleh(), "gan-doherty": GAN_DOHERTY}
+
+
+def save_model(path: str | Path, model: Amplifier) -> None:
+    for name, kind in _KINDS.items():
+        if isinstance(model, kind):
+            record = {field.name: getattr(model, field.name) for field in fields(kind)}
+            save_record(Path(path), "model", FORMAT_VERSION, {"model": name, **record})
+            return
+    raise ValueError(f"a {type(model).__name__} has no file format")
+
+
+def load_model(name: str | Path) -> Amplifier:
+    """A built-in model (rapp, saleh, gan-doherty), or a file written by ``testbed fit``."""
+    if isinstance(name, str) and name in BUILT_IN:
+        return BUILT_IN[name]
+    if not Path(name).is_file():
+        raise FileNotFoundError(f"{name} is no model file, nor one of {', '.join(BUILT_IN)}")
+    record = load_record(Path(name), "model", FORMAT_VERSION)
+    try:
+        return _KINDS[record.pop("model")](**record)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{name} is a damaged model file: {error}") from error

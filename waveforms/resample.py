@@ -1,0 +1,62 @@
+"""Band-limited interpolation at any start and step: fractional delay, clock offset and rate change in one."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from waveforms.arrays import Complex, Real
+
+USABLE_FRACTION = 0.8  # of the lower of the two rates, the band is flat and free of aliases to about -90 dB
+_TAPS = 32
+_PHASES = 4096
+
+
+@lru_cache(maxsize=8)
+def _filter_bank(stretch: float) -> Real:
+    """Kaiser-windowed sinc, one row for each fraction of a sample. ``stretch`` lowers its cut-off."""
+    from scipy.special import i0
+
+    half = math.ceil(_TAPS * stretch / 2)
+    phases = math.ceil(_PHASES / stretch)
+    t = np.arange(1 - half, half + 1) - np.arange(phases + 1)[:, None] / phases
+    bank = np.sinc(t / stretch) * i0(9.7 * np.sqrt(np.maximum(1 - (t / half) ** 2, 0)))
+    return np.asarray(bank / bank.sum(axis=1, keepdims=True), dtype=np.float32)
+
+
+def resample(samples: Complex, start: float, step: float, count: int, *, periodic: bool = False) -> Complex:
+    """The signal at positions ``start + step * arange(count)``, low-passed first when ``step`` exceeds 1.
+
+    Outside the record the signal is zero, or repeats when ``periodic``.
+    """
+    from waveforms._interpolate import interpolate
+
+    bank = _filter_bank(max(round(step, 2), 1.0))
+    taps = bank.shape[1]
+    first = math.floor(start) - taps // 2 + 1
+    length = math.ceil(step * count) + taps + 2
+    padded = np.zeros((2, length), np.float32)
+    if periodic:
+        inside, low = np.resize(np.roll(samples, -first), length), 0
+    else:
+        inside, low = samples[max(first, 0) : max(first + length, 0)], max(-first, 0)
+    padded[0, low : low + len(inside)] = inside.real
+    padded[1, low : low + len(inside)] = inside.imag
+    out = np.empty(count, np.complex64)
+    interpolate(padded[0], padded[1], bank, float(start - math.floor(start)), float(step), out)
+    return out
+
+
+def phasor(phase_rad: Real) -> Complex:
+    """exp(j·phase) in single precision, several times quicker than ``np.exp`` and good for any phase."""
+    turns = phase_rad * (0.5 / np.pi)
+    turns -= np.rint(turns)
+    reduced = turns.astype(np.float32)
+    reduced *= np.float32(2 * np.pi)
+    out = np.empty(reduced.shape, np.complex64)
+    out.real, out.imag = np.cos(reduced), np.sin(reduced)
+    return out
+
+
+def tone(cycles_per_sample: float, count: int) -> Complex:
+    return phasor(np.arange(count) * (2 * np.pi * cycles_per_sample))
