@@ -1,0 +1,114 @@
+"""Square and cross QAM with their bit labels, and random payloads."""
+
+from dataclasses import dataclass
+from functools import cache
+from math import prod
+
+import numpy as np
+
+from waveforms import seeded
+from waveforms.arrays import Complex, Integers, Real
+
+_BITS = {"qpsk": 2, "16qam": 4, "32qam": 5, "64qam": 6, "128qam": 7, "256qam": 8, "1024qam": 10}
+MODULATIONS = (*_BITS, "gaussian")
+
+
+@dataclass(frozen=True, eq=False)
+class Constellation:
+    """Points of unit mean power, indexed by label. Get one from ``make_constellation``."""
+
+    name: str
+    points: Complex
+    bits_per_symbol: int
+    _spacing: float
+    _labels: Integers  # [column, row] of the enclosing square
+    _corner: int  # side of the square that a cross lacks at each corner
+
+    def decide(self, symbols: Complex) -> Integers:
+        """The label of the nearest point to each symbol, in any shape."""
+        if not np.isfinite(symbols).all():
+            raise ValueError("cannot decide on symbols that are NaN or infinite")
+        x, y = np.real(symbols) / self._spacing, np.imag(symbols) / self._spacing
+        half = len(self._labels) // 2
+        column, row = (np.where(v < 0, -1 - c, c) for v, c in zip((x, y), self._cells(x, y), strict=True))
+        labels: Integers = self._labels[column.astype(np.intp) + half, row.astype(np.intp) + half]
+        return labels
+
+    def squared_distance(self, symbols: Complex) -> Real:
+        """|symbol − nearest point|², in the symbols' shape and precision."""
+        x, y = np.abs(symbols.real / self._spacing), np.abs(symbols.imag / self._spacing)
+        column, row = self._cells(x, y)
+        distance: Real = ((x - column - 0.5) ** 2 + (y - row - 0.5) ** 2) * self._spacing**2
+        return distance
+
+    def _cells(self, x: Real, y: Real) -> tuple[Real, Real]:
+        """Column and row of the nearest point, counted outward from the axes."""
+        x, y = np.abs(x), np.abs(y)
+        last = len(self._labels) // 2 - 1
+        column, row = np.minimum(np.floor(x), last), np.minimum(np.floor(y), last)
+        if self._corner:
+            # Beside a missing corner, the smaller coordinate is the one that gives way.
+            wide = x > y
+            column = np.where(wide, column, np.minimum(column, last - self._corner))
+            row = np.where(wide, np.minimum(row, last - self._corner), row)
+        return column, row
+
+
+@cache
+def make_constellation(name: str) -> Constellation | None:
+    """Gray-labelled square QAM or quasi-Gray cross QAM; None for ``gaussian``, which has no points."""
+    if name == "gaussian":
+        return None
+    if name not in _BITS:
+        raise ValueError(f"unknown modulation {name!r}; choose from {', '.join(MODULATIONS)}")
+    bits = _BITS[name]
+    labels = np.arange(1 << bits)
+    x = _gray_levels(bits - bits // 2)[labels >> bits // 2]
+    y = _gray_levels(bits // 2)[labels % (1 << bits // 2)]
+    if bits % 2:
+        x, y = _fold_into_cross(x, y)
+    edge = int(x.max())
+    grid = np.full((edge + 1, edge + 1), -1)
+    grid[(x + edge) // 2, (y + edge) // 2] = labels
+    rms = float(np.sqrt(np.mean(x**2 + y**2)))
+    points = (x + 1j * y) / rms
+    points.flags.writeable = False
+    return Constellation(name, points, bits, 2 / rms, grid, (edge + 1) // 6 if bits % 2 else 0)
+
+
+def random_symbols(modulation: str, shape: int | tuple[int, ...], seed: int) -> Complex:
+    """Symbols of unit expected power. A seed gives the same ones for ever, and more blocks extend fewer."""
+    dimensions = shape if isinstance(shape, tuple) else (shape,)
+    count = prod(dimensions)
+    constellation = make_constellation(modulation)
+    if constellation is None:
+        radius, turn = seeded.uniform(seed, "payload", 2 * count).reshape(count, 2).T
+        symbols: Complex = np.sqrt(-np.log1p(-radius)) * np.exp(2j * np.pi * turn)
+    else:
+        symbols = constellation.points[seeded.integers(seed, "payload", count, len(constellation.points))]
+    return symbols.reshape(dimensions)
+
+
+def bit_errors(labels_a: Integers, labels_b: Integers) -> Integers:
+    """The number of bits in which each pair of labels differs."""
+    difference = np.bitwise_xor(labels_a, labels_b)
+    errors: Integers = np.zeros(np.shape(difference), np.int64)
+    for bit in range(int(np.max(difference, initial=0)).bit_length()):
+        errors += (difference >> bit) & 1
+    return errors
+
+
+def _gray_levels(bits: int) -> Integers:
+    """The odd amplitude of each label on one axis."""
+    position = np.arange(1 << bits)
+    levels: Integers = 2 * np.argsort(position ^ (position >> 1)) - position[-1]
+    return levels
+
+
+def _fold_into_cross(x: Integers, y: Integers) -> tuple[Integers, Integers]:
+    """Move the outer columns of a 2:1 rectangle to above and below it, keeping most neighbours."""
+    unit = (int(x.max()) + 1) // 4
+    outer, high = np.abs(x) > 3 * unit, np.abs(y) > unit
+    new_x = np.sign(x) * np.where(high, np.abs(x) - 2 * unit, 4 * unit - np.abs(x))
+    new_y = np.sign(y) * np.where(high, 4 * unit - np.abs(y), np.abs(y) + 2 * unit)
+    return np.where(outer, new_x, x), np.where(outer, new_y, y)

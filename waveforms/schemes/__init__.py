@@ -1,0 +1,36 @@
+"""The waveforms under comparison. A new scheme is one file here and one line in ``SCHEMES``."""
+
+from dataclasses import fields
+from typing import Any
+
+from waveforms.schemes.base import Encoded, Scheme, unknown
+from waveforms.schemes.chirp import DaFrfdm, DaFrfdmExhaustive
+from waveforms.schemes.clipping import Clipping
+from waveforms.schemes.ofdm import Ofdm
+from waveforms.schemes.pts import Pts
+from waveforms.schemes.slm import Slm
+
+__all__ = ["SCHEMES", "Encoded", "Scheme", "make_scheme"]
+
+SCHEMES: dict[str, type[Scheme]] = {
+    scheme.name: scheme
+    for scheme in (
+        Ofdm,
+        Clipping,
+        Slm,
+        Pts,
+        DaFrfdm,
+        DaFrfdmExhaustive,
+    )
+}
+
+
+def make_scheme(name: str, /, **options: Any) -> Scheme:
+    """The scheme of that name. Its options are the fields of its class, and default to the paper's."""
+    if not isinstance(name, str) or name not in SCHEMES:
+        raise unknown("scheme", name, list(SCHEMES))
+    known = [field.name for field in fields(SCHEMES[name])]
+    for option in options:
+        if option not in known:
+            raise unknown(f"{name} option", option, known)
+    return SCHEMES[name](**options)

@@ -1,0 +1,160 @@
+"""What every scheme shares: its interface, and the checks on its options and inputs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from numbers import Integral
+from typing import ClassVar
+
+import numpy as np
+
+from waveforms.arrays import Complex, Integers, Real
+from waveforms.search.reference import block_papr_db, oversample
+
+MAX_SUBCARRIERS = 16384
+MAX_OVERSAMPLING = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    """A scheme's choice for each block, and the PAPR of the block as it is then sent."""
+
+    side_info: Integers
+    papr_db: Real
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme:
+    """A way to put blocks of symbols, [blocks, N], on subcarriers. Its fields are its options.
+
+    A subclass overrides what it does differently from OFDM: ``choices``, ``_encode``, ``_precode`` with
+    ``_decode``, or ``_modulate``. These get inputs that have been checked.
+    """
+
+    name: ClassVar[str]
+    oversampling: int = 10
+    nulls: Sequence[int] = ()
+
+    def __post_init__(self) -> None:
+        self._require_whole("oversampling", 1, MAX_OVERSAMPLING)
+        if not isinstance(self.nulls, list | tuple | range | np.ndarray) or not all(
+            _is_whole(k) and 0 <= k < MAX_SUBCARRIERS for k in self.nulls
+        ):
+            raise self._bad_option("nulls", "a list of subcarrier indices from 0 to N − 1")
+        object.__setattr__(self, "nulls", tuple(sorted({int(k) for k in self.nulls})))
+
+    @property
+    def choices(self) -> int:
+        """How many values the side information can take."""
+        return 1
+
+    @property
+    def side_bits(self) -> int:
+        """Bits of side information a block."""
+        return (self.choices - 1).bit_length()
+
+    def encode(self, symbols: Complex) -> Encoded:
+        """Choose each block's side information."""
+        return self._encode(self._checked_symbols(symbols))
+
+    def precode(self, symbols: Complex, side_info: Integers) -> Complex:
+        """The ideal subcarrier values on air, [blocks, N]."""
+        symbols = self._checked_symbols(symbols)
+        return self._precode(symbols, self._checked_side_info(side_info, len(symbols)))
+
+    def decode(self, subcarriers: Complex, side_info: Integers) -> Complex:
+        """The inverse of ``precode``. Null subcarriers come back as zero."""
+        subcarriers = self.checked_blocks(subcarriers)
+        symbols = self._decode(subcarriers, self._checked_side_info(side_info, len(subcarriers)))
+        symbols[:, list(self.nulls)] = 0
+        return symbols
+
+    def modulate(self, symbols: Complex, side_info: Integers) -> Complex:
+        """[blocks, N·L] samples without a cyclic prefix, subcarrier k on bin k − N//2.
+
+        Unit-power symbols on all N subcarriers give unit mean power, less what clipping takes.
+        """
+        return self._modulate(self.precode(symbols, side_info))
+
+    def check_size(self, subcarriers: int) -> None:
+        """Refuse a subcarrier count that the options cannot serve, before any work is done."""
+        if not 1 <= subcarriers <= MAX_SUBCARRIERS:
+            raise ValueError(f"{self.name} takes 1 to {MAX_SUBCARRIERS} subcarriers, got {subcarriers}")
+        if self.nulls and self.nulls[-1] >= subcarriers:
+            raise ValueError(f"null subcarrier {self.nulls[-1]} is not among 0 to {subcarriers - 1}")
+        if len(self.nulls) == subcarriers:
+            raise ValueError("every subcarrier is null; leave some for data")
+
+    def active(self, subcarriers: int) -> Integers:
+        """The indices of the subcarriers that carry data."""
+        return np.delete(np.arange(subcarriers), list(self.nulls))
+
+    def checked_blocks(self, values: Complex) -> Complex:
+        """``values`` as complex128 [blocks, N], refused unless finite and of a size that the scheme takes."""
+        blocks = np.asarray(values)
+        if blocks.ndim != 2 or blocks.dtype.kind not in "iufc":
+            raise ValueError(f"symbols must be numbers shaped [blocks, N], got {blocks.dtype} {blocks.shape}")
+        self.check_size(blocks.shape[1])
+        if not all(np.isfinite(blocks[part]).all() for part in batches(*blocks.shape)):
+            raise ValueError("symbols contain NaN or infinity")
+        return blocks.astype(np.complex128, copy=False)
+
+    def _encode(self, symbols: Complex) -> Encoded:
+        papr_db = np.empty(len(symbols))
+        for part in batches(len(symbols), symbols.shape[1] * self.oversampling):
+            papr_db[part] = block_papr_db(self._modulate(symbols[part]))
+        return Encoded(np.zeros(len(symbols), np.int64), papr_db)
+
+    def _precode(self, symbols: Complex, side_info: Integers) -> Complex:
+        return symbols.copy()
+
+    def _decode(self, subcarriers: Complex, side_info: Integers) -> Complex:
+        return subcarriers.copy()
+
+    def _modulate(self, subcarriers: Complex) -> Complex:
+        return oversample(subcarriers, self.oversampling)
+
+    def _checked_symbols(self, values: Complex) -> Complex:
+        symbols = self.checked_blocks(values)
+        for k in self.nulls:
+            if symbols[:, k].any():
+                raise ValueError(f"subcarrier {k} is null, so its symbols must be zero")
+        return symbols
+
+    def _checked_side_info(self, side_info: Integers, blocks: int) -> Integers:
+        values = np.asarray(side_info)
+        if values.shape != (blocks,) or values.dtype.kind not in "iu":
+            raise ValueError(f"side_info must be {blocks} whole numbers, got {values.dtype} {values.shape}")
+        if np.any(values < 0) or np.any(values >= self.choices):
+            raise ValueError(f"side_info of this {self.name} runs from 0 to {self.choices - 1}")
+        return values.astype(np.int64, copy=False)
+
+    def _bad_option(self, option: str, expected: str) -> ValueError:
+        return ValueError(f"{self.name}: {option} must be {expected}, got {getattr(self, option)!r}")
+
+    def _require_whole(self, option: str, lowest: int, highest: int) -> None:
+        value = getattr(self, option)
+        if not _is_whole(value) or not lowest <= value <= highest:
+            raise self._bad_option(option, f"a whole number from {lowest} to {highest}")
+        object.__setattr__(self, option, int(value))
+
+    def _require_flag(self, option: str) -> None:
+        if not isinstance(getattr(self, option), bool | np.bool_):
+            raise self._bad_option(option, "true or false")
+
+
+def batches(rows: int, values_per_row: int) -> Iterator[slice]:
+    """Slices of about 2¹⁶ values each, so that working memory does not grow with the rows."""
+    step = max(1, (1 << 16) // values_per_row)
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+def unknown(kind: str, given: object, known: Sequence[str]) -> ValueError:
+    """The error for a wrong name, with the nearest right one."""
+    nearest = get_close_matches(str(given).lower(), known, n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]!r}? Choose" if nearest else "choose"
+    return ValueError(f"unknown {kind} {given!r}; {hint} from {', '.join(known)}")
+
+
+def _is_whole(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
