@@ -5,15 +5,19 @@ The side information is m.
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from waveforms.arrays import Complex, Integers
 from waveforms.dfrft import PAPER_GRID, chirps
-from waveforms.schemes.selective import MAX_CHOICES, SelectiveScheme
-from waveforms.search import reference
+from waveforms.schemes.selective import MAX_CHOICES, PhaseScheme
+from waveforms.search.reference import coarse_edges
+
+if TYPE_CHECKING:
+    from waveforms.search.compiled import Shortlists, Table
 
 
 @dataclass(frozen=True, kw_only=True)
-class ChirpScheme(SelectiveScheme):
+class ChirpScheme(PhaseScheme):
     """``grid`` angles span A in [0, π). ``half_range`` keeps those below π/2, as blind recovery needs."""
 
     grid: int = PAPER_GRID
@@ -50,5 +54,15 @@ class DaFrfdm(ChirpScheme):
         super().__post_init__()
         self._require_whole("candidates", 1, MAX_CHOICES)
 
-    def _shortlist(self, block: Complex) -> Integers:
-        return reference.shortlist(block, self.grid, self.choices, self.candidates)
+    def _build_table(self, subcarriers: int) -> "Table":
+        from waveforms.search.compiled import Table
+
+        # One more angle than can be sent: the slope is needed at the end of the last interval.
+        count = self.choices + 1
+        return Table.build(lambda rows: self.sequences(rows, subcarriers), count, subcarriers, tiled=False)
+
+    def _shortlists(self, blocks: Complex, table: "Table") -> "Shortlists":
+        from waveforms.search.compiled import algorithm1
+
+        edges = coarse_edges(self.grid, self.choices)
+        return algorithm1(blocks, table, edges, not self.half_range, self.candidates)

@@ -7,13 +7,13 @@ import numpy as np
 from waveforms import seeded
 from waveforms.arrays import Complex, Integers
 from waveforms.schemes.base import unknown
-from waveforms.schemes.selective import MAX_CHOICES, SelectiveScheme
+from waveforms.schemes.selective import MAX_CHOICES, PhaseScheme
 
 PARTITIONS = ("pseudo-random", "adjacent", "interleaved")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pts(SelectiveScheme):
+class Pts(PhaseScheme):
     """Splits the data subcarriers into ``parts`` and tries every sign on all parts but the first.
 
     Bit i of the side information negates part i + 1.

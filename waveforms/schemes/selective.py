@@ -1,12 +1,18 @@
-"""Schemes that turn each block by the best of a table of phase sequences."""
+"""Schemes that send the best of many candidates for each block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from waveforms.arrays import Complex, Integers
-from waveforms.schemes.base import Encoded, Scheme
-from waveforms.search import reference
+from waveforms.arrays import Complex, Integers, Real
+from waveforms.schemes.base import Encoded, Scheme, batches
+from waveforms.search.distortion import Amplifier, GainCurve, rms, tabulate
+from waveforms.search.threads import for_each_batch
+
+if TYPE_CHECKING:
+    from waveforms.search.compiled import Shortlists, Table
 
 MAX_CHOICES = 1 << 16
 MAX_TABLE_ENTRIES = 1 << 24
@@ -14,11 +20,18 @@ MAX_TABLE_ENTRIES = 1 << 24
 
 @dataclass(frozen=True, kw_only=True)
 class SelectiveScheme(Scheme):
-    """A subclass gives ``choices`` and ``sequences``, and gets the search and the receiver."""
+    """Picks the candidate with the lowest peak, or with ``amplifier`` the least predicted distortion.
 
-    def sequences(self, side_info: Integers, subcarriers: int) -> Complex:
-        """The unit-magnitude factor on each subcarrier, [len(side_info), N]. Sequence 0 is all ones."""
-        raise NotImplementedError
+    ``amplifier`` maps samples, scaled as ``modulate`` gives them, to a memoryless amplifier's output at the
+    intended drive. Distortion is the block's error after one complex gain, over its output power.
+    """
+
+    amplifier: Amplifier | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.amplifier is not None and not callable(self.amplifier):
+            raise self._bad_option("amplifier", "a function from input samples to output samples")
 
     def check_size(self, subcarriers: int) -> None:
         super().check_size(subcarriers)
@@ -28,19 +41,67 @@ class SelectiveScheme(Scheme):
                 f"{MAX_TABLE_ENTRIES}; use at most {MAX_TABLE_ENTRIES // subcarriers} candidates"
             )
 
-    def _shortlist(self, block: Complex) -> Integers:
-        return np.arange(self.choices)
-
     def _encode(self, symbols: Complex) -> Encoded:
-        table = self.sequences(np.arange(self.choices), symbols.shape[1])
-        side_info = np.zeros(len(symbols), np.int64)
-        for index, block in enumerate(symbols):
-            rows = self._shortlist(block)
-            side_info[index] = rows[reference.lowest_peak(block * table[rows], self.oversampling)]
-        return Encoded(side_info, reference.block_papr_db(self.modulate(symbols, side_info)))
+        blocks, size = symbols.shape
+        side_info, papr_db = np.empty(blocks, np.int64), np.empty(blocks)
+        curve = None
+        if self.amplifier is not None:
+            largest = max((rms(symbols[part]).max() for part in batches(blocks, size)), default=0.0)
+            curve = tabulate(self.amplifier, size, largest)
+
+        def search(part: slice) -> None:
+            side_info[part], papr_db[part] = self._search(symbols[part], curve)
+
+        self._prepare(size)
+        # Milliseconds of work each: long against Python's overhead, short enough to share out and interrupt.
+        for_each_batch(search, blocks, max(1, (1 << 23) // (max(self.choices, 256) * max(size, 64))))
+        return Encoded(side_info, papr_db)
+
+    def _prepare(self, subcarriers: int) -> object:
+        """Build, once and before the threads start, what every block's search needs."""
+        raise NotImplementedError
+
+    def _search(self, blocks: Complex, curve: GainCurve | None) -> tuple[Integers, Real]:
+        """Side information and PAPR in dB for a batch."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhaseScheme(SelectiveScheme):
+    """Candidates are the block times fixed phase sequences. A subclass gives ``choices`` and ``sequences``."""
+
+    def sequences(self, side_info: Integers, subcarriers: int) -> Complex:
+        """The unit-magnitude factor on each subcarrier, [len(side_info), N]. Sequence 0 is all ones."""
+        raise NotImplementedError
+
+    def _prepare(self, subcarriers: int) -> "Table":
+        return _cached_table(replace(self, amplifier=None), subcarriers)
+
+    def _build_table(self, subcarriers: int) -> "Table":
+        from waveforms.search.compiled import Table
+
+        return Table.build(
+            lambda rows: self.sequences(rows, subcarriers), self.choices, subcarriers, tiled=True
+        )
+
+    def _shortlists(self, blocks: Complex, table: "Table") -> "Shortlists":
+        from waveforms.search.compiled import Shortlists
+
+        return Shortlists.everything(self.choices, len(blocks))
+
+    def _search(self, blocks: Complex, curve: GainCurve | None) -> tuple[Integers, Real]:
+        from waveforms.search.compiled import choose
+
+        table = self._prepare(blocks.shape[1])
+        return choose(blocks, table, self._shortlists(blocks, table), self.oversampling, curve)
 
     def _precode(self, symbols: Complex, side_info: Integers) -> Complex:
         return symbols * self.sequences(side_info, symbols.shape[1])
 
     def _decode(self, subcarriers: Complex, side_info: Integers) -> Complex:
         return subcarriers * self.sequences(side_info, subcarriers.shape[1]).conj()
+
+
+@lru_cache(maxsize=6)
+def _cached_table(scheme: PhaseScheme, subcarriers: int) -> "Table":
+    return scheme._build_table(subcarriers)

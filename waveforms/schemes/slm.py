@@ -7,11 +7,11 @@ import numpy as np
 
 from waveforms import seeded
 from waveforms.arrays import Complex, Integers
-from waveforms.schemes.selective import MAX_CHOICES, SelectiveScheme
+from waveforms.schemes.selective import MAX_CHOICES, PhaseScheme
 
 
 @dataclass(frozen=True, kw_only=True)
-class Slm(SelectiveScheme):
+class Slm(PhaseScheme):
     """Tries the block as it is and under ``candidates`` − 1 fixed random sequences of ±1 and ±j."""
 
     name = "slm"

@@ -1,0 +1,161 @@
+"""Arithmetic on 16 candidates at once, for numba kernels.
+
+LLVM's loop vectoriser gives up on FFT butterflies, so a function marked ``@lanewise`` is instead run once,
+at compile time, on stand-ins that emit vector instructions. LLVM splits the vectors to suit the processor.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+# Fused multiply-adds but no reordering, so that a candidate's result is the same in any lane.
+_FLAGS = ("contract", "nsz")
+
+
+@dataclass(frozen=True)
+class Index:
+    """A whole number."""
+
+    builder: Any
+    value: Any
+
+    def __add__(self, other: "Index | int") -> "Index":
+        return Index(self.builder, self.builder.add(self.value, self._operand(other)))
+
+    def __mul__(self, other: "Index | int") -> "Index":
+        return Index(self.builder, self.builder.mul(self.value, self._operand(other)))
+
+    def _operand(self, other: "Index | int") -> Any:
+        return other.value if isinstance(other, Index) else self.value.type(other)
+
+
+@dataclass(frozen=True)
+class Reals:
+    """One float32 in each lane."""
+
+    builder: Any
+    value: Any
+
+    def __add__(self, other: "Reals | float") -> "Reals":
+        return self._apply(self.builder.fadd, other)
+
+    def __sub__(self, other: "Reals | float") -> "Reals":
+        return self._apply(self.builder.fsub, other)
+
+    def __mul__(self, other: "Reals | float") -> "Reals":
+        return self._apply(self.builder.fmul, other)
+
+    def __neg__(self) -> "Reals":
+        return Reals(self.builder, self.builder.fneg(self.value, flags=_FLAGS))
+
+    def maximum(self, other: "Reals") -> "Reals":
+        greater = self.builder.fcmp_ordered(">", self.value, other.value)
+        return Reals(self.builder, self.builder.select(greater, self.value, other.value))
+
+    def shuffle(self, other: "Reals", lanes: list[int]) -> "Reals":
+        """The given lanes of this vector and the other, laid end to end."""
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes)
+        return Reals(self.builder, self.builder.shuffle_vector(self.value, other.value, mask))
+
+    def _apply(self, operation: Any, other: "Reals | float") -> "Reals":
+        operand = other.value if isinstance(other, Reals) else ir.Constant(_VECTOR, [float(other)] * LANES)
+        return Reals(self.builder, operation(self.value, operand, flags=_FLAGS))
+
+
+@dataclass(frozen=True)
+class Complexes:
+    """One complex64 in each lane."""
+
+    real: Reals
+    imag: Reals
+
+    def __add__(self, other: "Complexes") -> "Complexes":
+        return Complexes(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: "Complexes") -> "Complexes":
+        return Complexes(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: "Complexes | float") -> "Complexes":
+        if not isinstance(other, Complexes):
+            return Complexes(self.real * other, self.imag * other)
+        return Complexes(
+            self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
+        )
+
+    def times_j(self) -> "Complexes":
+        return Complexes(-self.imag, self.real)
+
+    def dot(self, other: "Complexes") -> Reals:
+        """Re(conj(self)·other)."""
+        return self.real * other.real + self.imag * other.imag
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A C-contiguous array seen as flat float32, with no bounds check.
+
+    Indexing reads and writes ``Complexes``, each stored as 16 real parts and then 16 imaginary parts.
+    """
+
+    builder: Any
+    data: Any
+
+    def __getitem__(self, at: Index) -> Complexes:
+        return Complexes(self.load(at * (2 * LANES)), self.load(at * (2 * LANES) + LANES))
+
+    def __setitem__(self, at: Index, value: Complexes) -> None:
+        self.store(at * (2 * LANES), value.real)
+        self.store(at * (2 * LANES) + LANES, value.imag)
+
+    def load(self, offset: Index) -> Reals:
+        return Reals(self.builder, self.builder.load(self._pointer(offset, _VECTOR), align=4))
+
+    def store(self, offset: Index, value: Reals) -> None:
+        self.builder.store(value.value, self._pointer(offset, _VECTOR), align=4)
+
+    def broadcast(self, at: Index) -> Complexes:
+        """Element ``at`` of a complex64 array, in every lane."""
+        parts = []
+        for offset in (at * 2, at * 2 + 1):
+            scalar = self.builder.load(self._pointer(offset, ir.FloatType()))
+            first = self.builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
+            parts.append(Reals(self.builder, first).shuffle(Reals(self.builder, first), [0] * LANES))
+        return Complexes(*parts)
+
+    def whole_number(self, at: Index) -> Index:
+        """Element ``at`` of an int64 array."""
+        return Index(self.builder, self.builder.load(self._pointer(at * 2, ir.IntType(64))))
+
+    def _pointer(self, offset: Index, kind: Any) -> Any:
+        floats = self.builder.bitcast(self.data, ir.FloatType().as_pointer())
+        return self.builder.bitcast(self.builder.gep(floats, [offset.value]), kind.as_pointer())
+
+
+def lanewise(body: Callable[..., None]) -> Callable[..., None]:
+    """Make ``body`` callable from a kernel. It sees arrays as ``Memory`` and integers as ``Index``."""
+
+    def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+        arguments: list[Memory | Index] = []
+        for kind, value in zip(signature.args[0], cgutils.unpack_tuple(builder, packed[0]), strict=True):
+            if isinstance(kind, types.Array):
+                arguments.append(Memory(builder, context.make_array(kind)(context, builder, value).data))
+            else:
+                arguments.append(Index(builder, context.cast(builder, value, kind, types.int64)))
+        body(*arguments)
+        return context.get_dummy_value()
+
+    def choose_signature(typing_context: Any, *kinds: Any) -> Any:
+        if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in kinds):
+            return None
+        return types.void(types.StarArgTuple.from_types(kinds)), generate
+
+    choose_signature.__name__ = body.__name__
+    compiled: Callable[..., None] = intrinsic(choose_signature)
+    return compiled
