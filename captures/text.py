@@ -1,6 +1,7 @@
 """Decoding the text files that users bring, however their editor or spreadsheet saved them."""
 
 import codecs
+import re
 from pathlib import Path
 
 MAX_TEXT_BYTES = 64 * 2**20
@@ -46,23 +47,34 @@ def read_text(path: Path | str, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
             data += block
             if len(data) > max_bytes:
                 raise too_large
-    text = _decode(data, path)
+    return decode_text(data, str(path))
+
+
+def decode_text(data: bytes | bytearray, name: str) -> str:
+    """`read_text`, for bytes already in hand, such as a member of an archive."""
+    text = _decode(data, name)
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file, or is damaged: it holds zero bytes.")
+        raise ValueError(f"{name} is not a text file, or is damaged: it holds zero bytes.")
     # Old DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytearray, path: Path) -> str:
+def looks_like_text(head: bytes) -> bool:
+    """Whether a file's first bytes are lines of text with digits in them, and not binary samples."""
+    text = head.decode(_wide_encoding(head) or "latin-1", errors="ignore")
+    return not re.search(r"[\0-\x08\x0e-\x19\x1b-\x1f]", text) and bool(re.search(r"[0-9][\r\n,;\t ]", text))
+
+
+def _decode(data: bytes | bytearray, name: str) -> str:
     if encoding := _wide_encoding(bytes(data[:4096])):
         try:
             return data.decode(encoding)
         except UnicodeDecodeError as error:
             raise ValueError(
-                f"{path} starts as {encoding.upper()} text but is cut short or damaged at byte {error.start}."
+                f"{name} starts as {encoding.upper()} text but is cut short or damaged at byte {error.start}."
             ) from None
     if data.startswith(codecs.BOM_UTF8):
-        del data[: len(codecs.BOM_UTF8)]
+        data = data[len(codecs.BOM_UTF8) :]
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
