@@ -1,0 +1,1 @@
+"""Ettus USRP radios through pyuhd, as source and as receiver."""
