@@ -94,7 +94,7 @@ def bit_errors(labels_a: Integers, labels_b: Integers) -> Integers:
     difference = np.bitwise_xor(labels_a, labels_b)
     errors: Integers = np.zeros(np.shape(difference), np.int64)
     for bit in range(int(np.max(difference, initial=0)).bit_length()):
-        errors += (difference >> bit) & 1
+        errors = errors + ((difference >> bit) & 1)
     return errors
 
 

@@ -42,7 +42,8 @@ def theta(samples: int, alpha: float, sample_interval_s: float) -> Real:
 
 def chirp_rate(side_info: int | Integers, grid: int = PAPER_GRID) -> Real:
     """A = π·m/grid, for which subcarrier k is turned by A·k²."""
-    return np.pi * np.asarray(side_info) / grid
+    rate: Real = np.pi * np.asarray(side_info) / grid
+    return rate
 
 
 def angle_offset(side_info: int | Integers, symbol_duration_s: float, grid: int = PAPER_GRID) -> Real:

@@ -6,6 +6,7 @@ from typing import Any
 from waveforms.schemes.base import Encoded, Scheme, unknown
 from waveforms.schemes.chirp import DaFrfdm, DaFrfdmExhaustive
 from waveforms.schemes.clipping import Clipping
+from waveforms.schemes.eigen import DaFrfdmEigen
 from waveforms.schemes.ofdm import Ofdm
 from waveforms.schemes.pts import Pts
 from waveforms.schemes.slm import Slm
@@ -21,6 +22,7 @@ SCHEMES: dict[str, type[Scheme]] = {
         Pts,
         DaFrfdm,
         DaFrfdmExhaustive,
+        DaFrfdmEigen,
     )
 }
 

@@ -42,6 +42,9 @@ class DaFrfdmExhaustive(ChirpScheme):
 
     name = "da-frfdm-exhaustive"
 
+    def _build_table(self, subcarriers: int) -> "Table":
+        return self._rows(self.choices, subcarriers).tiled(chirp_grid=self.grid)
+
 
 @dataclass(frozen=True, kw_only=True)
 class DaFrfdm(ChirpScheme):
@@ -55,11 +58,8 @@ class DaFrfdm(ChirpScheme):
         self._require_whole("candidates", 1, MAX_CHOICES)
 
     def _build_table(self, subcarriers: int) -> "Table":
-        from waveforms.search.compiled import Table
-
         # One more angle than can be sent: the slope is needed at the end of the last interval.
-        count = self.choices + 1
-        return Table.build(lambda rows: self.sequences(rows, subcarriers), count, subcarriers, tiled=False)
+        return self._rows(self.choices + 1, subcarriers)
 
     def _shortlists(self, blocks: Complex, table: "Table") -> "Shortlists":
         from waveforms.search.compiled import algorithm1

@@ -68,7 +68,7 @@ class SelectiveScheme(Scheme):
 
 @dataclass(frozen=True, kw_only=True)
 class PhaseScheme(SelectiveScheme):
-    """Candidates are the block times fixed phase sequences. A subclass gives ``choices`` and ``sequences``."""
+    """Candidates are the block times fixed sequences. A subclass gives ``choices`` and ``sequences``."""
 
     def sequences(self, side_info: Integers, subcarriers: int) -> Complex:
         """The unit-magnitude factor on each subcarrier, [len(side_info), N]. Sequence 0 is all ones."""
@@ -78,11 +78,12 @@ class PhaseScheme(SelectiveScheme):
         return _cached_table(replace(self, amplifier=None), subcarriers)
 
     def _build_table(self, subcarriers: int) -> "Table":
+        return self._rows(self.choices, subcarriers).tiled()
+
+    def _rows(self, count: int, subcarriers: int) -> "Table":
         from waveforms.search.compiled import Table
 
-        return Table.build(
-            lambda rows: self.sequences(rows, subcarriers), self.choices, subcarriers, tiled=True
-        )
+        return Table.build(lambda side_info: self.sequences(side_info, subcarriers), count, subcarriers)
 
     def _shortlists(self, blocks: Complex, table: "Table") -> "Shortlists":
         from waveforms.search.compiled import Shortlists

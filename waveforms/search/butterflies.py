@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 
-from waveforms.search.lanes import LANES, Complexes, Index, Memory, lanewise
+from waveforms.search.distortion import CURVE_POINTS
+from waveforms.search.lanes import LANES, Complexes, Index, Memory, Reals, lanewise
 
 
 def _inverse_dft(x: list[Complexes]) -> list[Complexes]:
@@ -64,7 +65,38 @@ def first_radix8(
 @lanewise
 def last_radix8(peaks: Memory, peak: Index, work: Memory, at: Index) -> None:
     """The last butterfly, keeping only the greatest power."""
-    powers = [value.dot(value) for value in _inverse_dft([work[at + i] for i in range(8)])]
+    _keep_greatest(peaks, peak, [y.dot(y) for y in _inverse_dft([work[at + i] for i in range(8)])])
+
+
+@lanewise
+def last_radix8_of_chirps(peaks: Memory, peak: Index, apart: Index, work: Memory, at: Index) -> None:
+    """``last_radix8`` for the eight chirps A + i·π/8 at once, whose peaks lie ``apart``.
+
+    exp(jπ·i·k²/8) depends only on k mod 8, so all eight share every earlier stage. Here it is
+    (1, a, b, ±a, 1, ±a, b, a) with a = exp(jπ·i/8), b = jⁱ and ± = (−1)ⁱ. The outputs are E ± O from the even
+    and odd inputs; the greater has power |E|² + |O|² + 2·|Re(E*·O)|, and i + 4 has Im in place of Re.
+    """
+    x = [work[at + i] for i in range(8)]
+    evens = _inverse_dft(x[::2]), _inverse_dft([x[0], x[2].times_j(), x[4], x[6].times_j()])
+    sixteenth = math.cos(math.pi / 8), math.sin(math.pi / 8)
+    turned = _inverse_dft([x[1], -x[3], -x[5], x[7]])
+    odds = _inverse_dft(x[1::2]), [y * sixteenth[0] + y.times_j() * sixteenth[1] for y in turned]
+    for i in range(4):
+        powers: tuple[list[Reals], list[Reals]] = [], []
+        for q, odd in enumerate(odds[i % 2]):
+            even = evens[i % 2][(q + i // 2 * 2) % 4]
+            total = even.dot(even) + odd.dot(odd)
+            quarters, diagonal = divmod(q + i // 2, 2)
+            if diagonal:
+                odd = odd + odd.times_j()
+            for part, value in enumerate((odd, odd.times_j())):
+                cross = abs(even.dot(value)) * (math.sqrt(2) if diagonal else 2)
+                powers[(part + quarters) % 2].append(total + cross)
+        _keep_greatest(peaks, peak + apart * i, powers[0])
+        _keep_greatest(peaks, peak + apart * (i + 4), powers[1])
+
+
+def _keep_greatest(peaks: Memory, peak: Index, powers: list[Reals]) -> None:
     while len(powers) > 1:
         powers = [a.maximum(b) for a, b in zip(powers[::2], powers[1::2], strict=True)]
     peaks.store(peak, powers[0].maximum(peaks.load(peak)))
@@ -97,6 +129,19 @@ def add_surrogate(levels: Memory, slopes: Memory, to: Index, z: Memory, dz: Memo
     level, slope = levels.load(to) + cube * g, slopes.load(to) + cube * value.dot(dz[at])
     levels.store(to, level)
     slopes.store(to, slope)
+
+
+@lanewise
+def add_distortion(
+    sums: Memory, to: Index, work: Memory, at: Index, curve: Memory, scales: Memory, block: Index
+) -> None:
+    """Add |z|²·|e|², and |z|²·e as two parts, where e is the gain curve at |z|·scales[block]."""
+    z = work[at]
+    power = z.dot(z)
+    gain = curve.interpolate(power.sqrt() * scales.broadcast(block).real, CURVE_POINTS - 2)
+    for row, term in enumerate((gain.dot(gain), gain.real, gain.imag)):
+        offset = to + row * LANES
+        sums.store(offset, sums.load(offset) + power * term)
 
 
 @lanewise

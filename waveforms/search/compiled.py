@@ -17,20 +17,35 @@ from waveforms.search.reference import unit_power
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Candidates in the kernels' layouts. ``tiles`` is empty unless every block tries every row."""
+    """Candidates in the kernels' layouts. Without ``tiles``, a search lays out the rows as it needs them.
+
+    ``apart``, unless 0, says that the rows are chirps and that so many rows on, A has grown by π/8.
+    """
 
     rows: Complex
     tiles: Real
+    apart: int = 0
 
     @classmethod
-    def build(
-        cls, sequences: Callable[[Integers], Complex], count: int, size: int, *, tiled: bool
-    ) -> "Table":
+    def empty(cls, count: int, size: int) -> "Table":
+        """Room for ``count`` candidates of ``size`` subcarriers, to be written to rows[:, :size]."""
         rows = _aligned(count, 2 * _round_up(size, LANES // 2)).view(np.complex64)
+        return cls(rows, _aligned(0, size, 2, LANES))
+
+    @classmethod
+    def build(cls, sequences: Callable[[Integers], Complex], count: int, size: int) -> "Table":
+        """The first ``count`` sequences, of ``size`` subcarriers each."""
+        table = cls.empty(count, size)
         step = max(1, (1 << 17) // size)
         for start in range(0, count, step):
-            rows[start : start + step, :size] = sequences(np.arange(start, min(start + step, count)))
-        return cls(rows, _tiles(rows[: count if tiled else 0, :size]))
+            table.rows[start : start + step, :size] = sequences(np.arange(start, min(start + step, count)))
+        return table
+
+    def tiled(self, chirp_grid: int = 0) -> "Table":
+        """For blocks that each try every row. ``chirp_grid`` says that the rows are that grid's chirps."""
+        size = self.tiles.shape[1]
+        apart = chirp_grid // 8 if chirp_grid % 8 == size % 8 == 0 else 0
+        return Table(self.rows, _tiles(self.rows[: apart or None, :size]), apart)
 
 
 class Shortlists(NamedTuple):
@@ -47,7 +62,7 @@ class Shortlists(NamedTuple):
 def choose(
     blocks: Complex, table: Table, shortlists: Shortlists, oversampling: int, curve: GainCurve | None
 ) -> tuple[Integers, Real]:
-    """Each block's row, the one with the lowest peak or the least distortion by ``curve``, and its PAPR in dB."""
+    """Each block's row of lowest peak, or of least distortion by ``curve``, and its PAPR in dB."""
     size, tiles = blocks.shape[1], table.tiles
     if curve is not None:
         shortlists, tiles = _least_distorted(blocks, table, shortlists, curve), tiles[:0]
@@ -56,6 +71,7 @@ def choose(
         _normalised(blocks),
         table.rows,
         tiles,
+        table.apart,
         *shortlists,
         *_ramps(size, oversampling),
         _scratch(size, len(table.rows)),
@@ -66,7 +82,7 @@ def choose(
 
 
 def algorithm1(blocks: Complex, table: Table, edges: Integers, wraps: bool, budget: int) -> Shortlists:
-    """Each block's shortlist of angles. The table runs to m = edges[-1]; ``wraps`` says that is m = 0 again."""
+    """Each block's shortlist. The table runs to m = edges[-1]; ``wraps`` says that is m = 0 again."""
     size = blocks.shape[1]
     ramps = _ramps(size, 4)[0]
     # k² less a term linear in k, which only shifts the block in time; centring it spares float32's digits.
@@ -97,9 +113,9 @@ def _least_distorted(blocks: Complex, table: Table, shortlists: Shortlists, curv
         *shortlists,
         _ramps(size, 4)[0],
         curve.deviation,
-        rms(blocks) / curve.step,
+        (rms(blocks) / curve.step).astype(np.complex64),
         _scratch(size, len(table.rows)),
-        np.empty((3, LANES)),
+        _aligned(3, LANES),
         side_info,
     )
     return Shortlists(np.repeat(side_info[:, None], LANES, axis=1), np.ones(len(blocks), np.int64))
@@ -115,7 +131,7 @@ def _scratch(size: int, candidates: int) -> tuple[Integers | Complex | Real, ...
         _aligned(1, _round_up(size, LANES // 2), 2, LANES),
         np.empty(size, np.complex64),
         _aligned(LANES),
-        _aligned(candidates + LANES),
+        _aligned(2 * candidates + LANES),  # chirps come in eights, even when half are out of range
         _aligned(candidates + LANES),
         np.empty(candidates + LANES, np.int64),
     )
@@ -123,14 +139,14 @@ def _scratch(size: int, candidates: int) -> tuple[Integers | Complex | Real, ...
 
 @lru_cache(maxsize=16)
 def _plan(size: int) -> tuple[Integers, Complex]:
-    """The transform's radices, with 8 first and last where it can be, and its roots of unity."""
+    """The transform's radices, with 8 last and first where it can be, and its roots of unity."""
     radices, rest = [], size
     for radix in (8, 4, *range(2, size + 1)):
         while rest % radix == 0:
             radices.append(radix)
             rest //= radix
     roots = np.exp(2j * np.pi * np.arange(size) / size).astype(np.complex64)
-    return np.array(radices[:1] + radices[:0:-1] or [1], np.int64), roots
+    return np.array(radices[1:] + radices[:1] or [1], np.int64), roots
 
 
 @lru_cache(maxsize=16)
@@ -152,7 +168,8 @@ def _tiles(rows: Complex) -> Real:
 
 def _normalised(blocks: Complex) -> Complex:
     """Scaled so that an unscaled inverse FFT has unit mean power, which keeps float32 in range."""
-    return (unit_power(blocks) * blocks.shape[1] ** -0.5).astype(np.complex64)
+    scaled: Complex = unit_power(blocks) * blocks.shape[1] ** -0.5
+    return scaled.astype(np.complex64)
 
 
 def _aligned(*shape: int) -> Real:

@@ -8,7 +8,7 @@ import numpy as np
 from waveforms.arrays import Complex, Real
 
 Amplifier = Callable[[Complex], Complex]
-_POINTS = 4096
+CURVE_POINTS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,8 @@ def tabulate(amplifier: Amplifier, subcarriers: int, largest_rms: float) -> Gain
     """The curve up to the highest peak that any phases can give a block of that RMS amplitude."""
     # Rounded up to a power of two, so that another payload of the same kind meets the same table.
     top = 2.0 ** np.ceil(np.log2(np.sqrt(subcarriers) * (largest_rms or 1.0)))
-    step = float(top / (_POINTS - 1))
-    amplitudes = np.maximum(np.arange(_POINTS), 1e-3) * step
+    step = float(top / (CURVE_POINTS - 1))
+    amplitudes = np.maximum(np.arange(CURVE_POINTS), 1e-3) * step
     output = np.asarray(amplifier(amplitudes.astype(np.complex128)))
     if output.shape != amplitudes.shape or output.dtype.kind not in "fc" or not np.isfinite(output).all():
         raise ValueError(f"amplifier must return one finite sample for each input, up to amplitude {top:g}")
@@ -38,4 +38,4 @@ def tabulate(amplifier: Amplifier, subcarriers: int, largest_rms: float) -> Gain
     typical = gains[round(top / np.sqrt(subcarriers) / 2 / step)]
     if typical == 0:
         raise ValueError("amplifier gives no output at the signal's level")
-    return GainCurve((gains / typical - 1).astype(np.complex128), step)
+    return GainCurve((gains / typical - 1).astype(np.complex64), step)

@@ -1,8 +1,8 @@
 """The compiled searches. ``compiled.py`` prepares their arguments; nothing here checks or allocates.
 
 A tile holds 16 candidates, one in each lane: float32 [N, 2, 16]. ``rows`` holds the same candidates one
-after another, complex64 [C, N rounded up to 8], for picking single ones. Sample n + r/L of a block is sample n
-of the N-point transform of the block times a phase ramp, so every transform here has N points.
+after another, complex64 [C, N rounded up to 8], for picking single ones. Sample n + r/L of a block is
+sample n of the transform of the block times a phase ramp, so every transform here has N points.
 
 numba renews its cache when this file changes, and not when ``lanes.py`` or ``butterflies.py`` does.
 """
@@ -36,7 +36,8 @@ def _entry(function: Function) -> Function:
 
 
 # Plain integers would make numba compile a function again for each constant that it is called with.
-_ZERO, _KEEP_SAMPLES = np.int64(0), np.int64(-1)
+_ZERO: Any = np.int64(0)
+_KEEP_SAMPLES: Any = np.int64(-1)
 
 
 @_inner
@@ -49,21 +50,23 @@ def _transform(
     work: Real,
     peaks: Real,
     peak: int,
+    apart: int,
 ) -> None:
     """Raise peaks[peak:peak + 16] to the peak power of IFFT(tile × factors).
 
     With ``_KEEP_SAMPLES`` for ``peak``, leave the samples in work[:N] instead, in a fixed scrambled order.
+    With ``apart``, the tile holds chirps, and the seven more that follow each at steps of π/8 are done too.
     """
     size = len(roots)
     span, groups, first, last = size, 1, 0, len(radices)
-    if radices[0] == 8:
+    if last > 1 and radices[0] == 8:
         span, groups, first = size >> 3, 8, 1
         for at in range(span):
             step.first_radix8(work, at, span, roots, tiles, tile * size, factors)
     else:
         for at in range(size):
             step.multiply(work, at, tiles, tile * size + at, factors, at)
-    fused = peak >= 0 and last > first and radices[last - 1] == 8
+    fused = peak >= 0 and radices[last - 1] == 8
     for stage in range(first, last - fused):
         radix = radices[stage]
         stride = span // radix
@@ -91,7 +94,10 @@ def _transform(
                     for q in range(radix):
                         step.multiply(work, at + q * stride, work, size + q, roots, turn * q)
         span, groups = stride, groups * radix
-    if fused:
+    if apart:
+        for group in range(groups):
+            step.last_radix8_of_chirps(peaks, peak, apart, work, 8 * group)
+    elif fused:
         for group in range(groups):
             step.last_radix8(peaks, peak, work, 8 * group)
     elif peak >= 0:
@@ -127,6 +133,7 @@ def lowest_peaks(
     blocks: Complex,
     rows: Complex,
     tiles: Real,
+    apart: int,
     shortlists: Integers,
     counts: Integers,
     ramps: Complex,
@@ -145,12 +152,11 @@ def lowest_peaks(
     for b in range(len(blocks)):
         members, count = shortlists[b % len(shortlists)], counts[b]
         _clear(bounds, count)
-        for first in range(0, count, LANES):
-            if len(tiles):
-                _transform(tiles, first // LANES, blocks[b], radices, roots, work, bounds, first)
-            else:
-                _gather(tile, rows, members, first, count)
-                _transform(tile, _ZERO, blocks[b], radices, roots, work, bounds, first)
+        for at in range(len(tiles)):
+            _transform(tiles, at, blocks[b], radices, roots, work, bounds, at * LANES, apart)
+        for first in range(0, 0 if len(tiles) else count, LANES):
+            _gather(tile, rows, members, first, count)
+            _transform(tile, _ZERO, blocks[b], radices, roots, work, bounds, first, _ZERO)
 
         # The most promising go first, since a low best prunes the rest.
         floor, ceiling = np.float32(-1), _promising(bounds, count)
@@ -158,12 +164,13 @@ def lowest_peaks(
         for _ in range(2):
             alive = _ZERO
             for at in range(count):
-                running[alive], tighter[alive] = members[at], bounds[at]
-                alive += (floor < bounds[at]) & (bounds[at] <= ceiling)
+                if (floor < bounds[at]) & (bounds[at] <= ceiling):
+                    running[alive], tighter[alive] = members[at], bounds[at]
+                    alive += 1
             _product(factors, blocks, b, ramps, len(ramps) // 2)
             for first in range(0, alive, LANES):
                 _gather(tile, rows, running, first, alive)
-                _transform(tile, _ZERO, factors, radices, roots, work, tighter, first)
+                _transform(tile, _ZERO, factors, radices, roots, work, tighter, first, _ZERO)
             for _ in range(alive):
                 lowest, bound = -1, best
                 for at in range(alive):
@@ -206,7 +213,7 @@ def _peak(
     """One candidate's peak over all N·L samples: here the lanes hold the L ramps."""
     _clear(lanes, len(lanes))
     for tile in range(len(ramp_tiles)):
-        _transform(ramp_tiles, tile, factors, radices, roots, work, lanes, _ZERO)
+        _transform(ramp_tiles, tile, factors, radices, roots, work, lanes, _ZERO, _ZERO)
     power = lanes[0]
     for lane in range(1, LANES):
         power = max(power, lanes[lane])
@@ -234,7 +241,7 @@ def find_shortlists(
     choices = edges[-1]
     for b in range(len(blocks)):
         for r in range(len(ramps)):
-            _product(ramped[r], blocks, b, ramps, np.int64(r))
+            _product(ramped[r], blocks, b, ramps, r)
         for at in range(len(edges)):
             points[at] = edges[at]
         _surrogates(rows, points, len(edges), ramped, radices, roots, work, tile, levels, slopes)
@@ -294,8 +301,8 @@ def _surrogates(
     for first in range(0, count, LANES):
         _gather(tile, rows, points, first, count)
         for r in range(4):
-            _transform(tile, _ZERO, ramped[r], radices, roots, work, levels, _KEEP_SAMPLES)
-            _transform(tile, _ZERO, ramped[4 + r], radices, roots, second, levels, _KEEP_SAMPLES)
+            _transform(tile, _ZERO, ramped[r], radices, roots, work, levels, _KEEP_SAMPLES, _ZERO)
+            _transform(tile, _ZERO, ramped[4 + r], radices, roots, second, levels, _KEEP_SAMPLES, _ZERO)
             for at in range(len(roots)):
                 step.add_surrogate(levels, slopes, first, work, second, at)
 
@@ -308,7 +315,7 @@ def least_distortions(
     counts: Integers,
     ramps: Complex,
     curve: Complex,
-    steps_per_rms: Real,
+    steps_per_rms: Complex,
     scratch: Any,
     sums: Real,
     side_info: Integers,
@@ -328,17 +335,10 @@ def least_distortions(
             for lane in range(LANES):
                 sums[0, lane] = sums[1, lane] = sums[2, lane] = 0
             for r in range(len(ramps)):
-                _product(factors, blocks, b, ramps, np.int64(r))
-                _transform(tile, _ZERO, factors, radices, roots, work, lanes, _KEEP_SAMPLES)
+                _product(factors, blocks, b, ramps, r)
+                _transform(tile, _ZERO, factors, radices, roots, work, lanes, _KEEP_SAMPLES, _ZERO)
                 for at in range(len(roots)):
-                    for lane in range(LANES):
-                        power = work[0, at, 0, lane] ** 2 + work[0, at, 1, lane] ** 2
-                        position = np.sqrt(power) * steps_per_rms[b]
-                        below = min(int(position), len(curve) - 2)
-                        gain = curve[below] + (curve[below + 1] - curve[below]) * (position - below)
-                        sums[0, lane] += power * (gain.real**2 + gain.imag**2)
-                        sums[1, lane] += power * gain.real
-                        sums[2, lane] += power * gain.imag
+                    step.add_distortion(sums, 0, work, at, curve, steps_per_rms, b)
             for lane in range(min(LANES, count - first)):
                 real, imag = sums[1, lane] / samples, sums[2, lane] / samples
                 error = (sums[0, lane] / samples - real**2 - imag**2) / ((1 + real) ** 2 + imag**2)

@@ -55,14 +55,25 @@ class Reals:
     def __neg__(self) -> "Reals":
         return Reals(self.builder, self.builder.fneg(self.value, flags=_FLAGS))
 
+    def __abs__(self) -> "Reals":
+        return self._call("fabs")
+
+    def sqrt(self) -> "Reals":
+        return self._call("sqrt")
+
     def maximum(self, other: "Reals") -> "Reals":
         greater = self.builder.fcmp_ordered(">", self.value, other.value)
         return Reals(self.builder, self.builder.select(greater, self.value, other.value))
 
     def shuffle(self, other: "Reals", lanes: list[int]) -> "Reals":
         """The given lanes of this vector and the other, laid end to end."""
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes)
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
         return Reals(self.builder, self.builder.shuffle_vector(self.value, other.value, mask))
+
+    def _call(self, name: str) -> "Reals":
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{LANES}f32")
+        return Reals(self.builder, self.builder.call(function, [self.value]))
 
     def _apply(self, operation: Any, other: "Reals | float") -> "Reals":
         operand = other.value if isinstance(other, Reals) else ir.Constant(_VECTOR, [float(other)] * LANES)
@@ -82,12 +93,15 @@ class Complexes:
     def __sub__(self, other: "Complexes") -> "Complexes":
         return Complexes(self.real - other.real, self.imag - other.imag)
 
-    def __mul__(self, other: "Complexes | float") -> "Complexes":
+    def __mul__(self, other: "Complexes | Reals | float") -> "Complexes":
         if not isinstance(other, Complexes):
             return Complexes(self.real * other, self.imag * other)
         return Complexes(
             self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
         )
+
+    def __neg__(self) -> "Complexes":
+        return Complexes(-self.real, -self.imag)
 
     def times_j(self) -> "Complexes":
         return Complexes(-self.imag, self.real)
@@ -128,6 +142,30 @@ class Memory:
             first = self.builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
             parts.append(Reals(self.builder, first).shuffle(Reals(self.builder, first), [0] * LANES))
         return Complexes(*parts)
+
+    def interpolate(self, position: Reals, last: int) -> Complexes:
+        """Each lane's own point on a complex64 curve of ``last`` + 2 points, with straight lines between."""
+        builder = self.builder
+        # Clamped, NaN included, because nothing else keeps the reads inside the array.
+        limit = ir.Constant(_VECTOR, [float(last)] * LANES)
+        inside = builder.select(builder.fcmp_ordered("<", position.value, limit), position.value, limit)
+        below = builder.fptosi(inside, ir.VectorType(ir.IntType(32), LANES))
+        # One load of four floats brings a lane both its points; shuffling is quicker than a gather.
+        pieces = []
+        for lane in range(LANES):
+            at = builder.zext(builder.extract_element(below, ir.IntType(32)(lane)), ir.IntType(64))
+            pointer = self._pointer(Index(builder, at) * 2, ir.VectorType(ir.FloatType(), 4))
+            pieces.append(Reals(builder, builder.load(pointer, align=4)))
+        for width in (8, 16):
+            pieces = [pieces[i].shuffle(pieces[i + 1], list(range(width))) for i in range(0, len(pieces), 2)]
+        for _ in range(2):
+            pieces = [
+                pieces[i].shuffle(pieces[i + 1], list(range(odd, 2 * LANES, 2)))
+                for odd in (0, 1)
+                for i in (0, 2)
+            ]
+        low, high = Complexes(*pieces[:2]), Complexes(*pieces[2:])
+        return low + (high - low) * (position - Reals(builder, builder.sitofp(below, _VECTOR)))
 
     def whole_number(self, at: Index) -> Index:
         """Element ``at`` of an int64 array."""

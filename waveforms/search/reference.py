@@ -15,7 +15,8 @@ def oversample(subcarriers: Complex, oversampling: int) -> Complex:
     size = subcarriers.shape[-1]
     spectrum = np.zeros((*subcarriers.shape[:-1], size * oversampling), np.complex128)
     spectrum[..., np.arange(size) - size // 2] = subcarriers / np.sqrt(size)
-    return np.fft.ifft(spectrum, norm="forward")
+    samples: Complex = np.fft.ifft(spectrum, norm="forward")
+    return samples
 
 
 def unit_power(blocks: Complex) -> Complex:
@@ -59,19 +60,24 @@ def coarse_edges(grid: int, choices: int) -> Integers:
     return np.append(np.arange(0, choices, -(-grid // COARSE_INTERVALS)), choices)
 
 
-def shortlist(block: Complex, grid: int, choices: int, budget: int) -> Integers:
-    """Algorithm 1's set Ω, in ascending m: local minima of I within the coarse intervals that hold one."""
-    block = unit_power(block)
+def fine_points(block: Complex, grid: int, choices: int) -> Integers:
+    """Algorithm 1's first pass: every m of the coarse intervals over which I′ turns from − to +."""
     edges = coarse_edges(grid, choices)
-    level, slope = surrogate(block * chirps(edges, len(block), grid))
+    level, slope = surrogate(unit_power(block) * chirps(edges, len(block), grid))
     holding = np.flatnonzero((slope[:-1] <= 0) & (slope[1:] >= 0))
     if np.ptp(level) <= TIE * (1 + level.max()) or not len(holding):
-        return np.zeros(1, np.int64)
+        return np.zeros(0, np.int64)
     fine = np.unique(np.concatenate([np.arange(edges[i], edges[i + 1] + 1) for i in holding]))
     # The end of the full range is its start again; that of the half range is out of bounds.
-    fine = np.unique(fine % grid) if choices == grid else fine[fine < choices]
+    points: Integers = np.unique(fine % grid) if choices == grid else fine[fine < choices]
+    return points
+
+
+def shortlist(block: Complex, grid: int, choices: int, budget: int) -> Integers:
+    """Algorithm 1's set Ω in ascending m: the ``budget`` lowest local minima of I, or else m = 0."""
+    fine = fine_points(block, grid, choices)
     needed = np.union1d(fine, fine + 1)
-    level, slope = surrogate(block * chirps(needed, len(block), grid))
+    level, slope = surrogate(unit_power(block) * chirps(needed, len(block), grid))
     at = np.searchsorted(needed, fine)
     at = at[(slope[at] <= 0) & (slope[at + 1] >= 0)]
     kept: Integers = np.sort(needed[at[np.argsort(level[at], kind="stable")[:budget]]])
