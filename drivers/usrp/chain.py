@@ -55,10 +55,6 @@ class Chain:
             raise self.failure(f"the antenna stayed {self.state['antenna']!r}. Choose another")
         self._has_lo_sensor = "lo_locked" in self.call("get_{}_sensor_names")
         self._has_reference_sensor = "ref_locked" in device.get_mboard_sensor_names(0)
-        arguments = self.radio.uhd.usrp.StreamArgs("fc32", "sc16")
-        arguments.channels = [settings.channel]
-        # Made once: some radios fail after a few hundred streamers.
-        self.streamer = getattr(device, f"get_{self._side}_stream")(arguments)
 
     def close(self) -> None:
         if not self.closed:
@@ -109,9 +105,16 @@ class Chain:
 
     def set_rate(self, rate_hz: float) -> float:
         """Return the rate in force, which the other side of a B2xx can move along with the master clock."""
-        if rate_hz != self._asked_rate_hz or self.call("get_{}_rate") != self.state["sample_rate_hz"]:
+        # A B2xx goes on reporting the old rate after its clock has moved, until the rate is set again.
+        if rate_hz != self._asked_rate_hz or self.master_clock_hz() != self.state["master_clock_hz"]:
             self._asked_rate_hz = None
             self.set("rate", rate_hz)
+        if self.streamer is None:
+            # Once, since some radios fail after a few hundred streamers. Not before a rate is set, or a B2xx
+            # would go on choosing master clocks that also suit its default rate.
+            arguments = self.radio.uhd.usrp.StreamArgs("fc32", "sc16")
+            arguments.channels = [self.settings.channel]
+            self.streamer = getattr(self.radio.device, f"get_{self._side}_stream")(arguments)
         self.record(sample_rate_hz=self.call("get_{}_rate"), master_clock_hz=self.master_clock_hz())
         self._asked_rate_hz = rate_hz
         return float(self.state["sample_rate_hz"])

@@ -22,6 +22,7 @@ _DROOP_BAND = 0.2  # of the rate, what the CIC filter alone keeps within 0.6 dB
 # The digital mixer turns the ADC's rails, so clipping shows in the magnitude, not in I or Q.
 _OVERRANGE = 0.98
 _CHUNK_S = 0.1  # one recv, during which Ctrl-C has to wait
+_SPARE = 4096  # samples of room past the count, so that a read ends where the stream does
 _SILENCE_S = 0.5
 _FLUSH_S = 0.05
 _LINK_CURE = (
@@ -79,8 +80,12 @@ class UsrpReceiver:
 
     def check(self, frequency_hz: float, sample_rate_hz: float, duration_s: float) -> None:
         with self._chain.errors(f"receive at {sample_rate_hz / 1e6:g} MS/s"):
-            self._count(duration_s, self._set_rate(sample_rate_hz))  # ``capture`` puts the tuned rate back
-            self._chain.check_carrier(frequency_hz)
+            try:
+                self._count(duration_s, self._set_rate(sample_rate_hz))  # only trying tells
+                self._chain.check_carrier(frequency_hz)
+            finally:
+                if self._tuning is not None:
+                    self._set_rate(self._tuning[1])
 
     def _count(self, duration_s: float, rate_hz: float) -> int:
         if not 0 < (count := duration_s * rate_hz) <= _MOST_SAMPLES:
@@ -182,7 +187,7 @@ class UsrpReceiver:
         chain = self._chain
         if self._streaming:
             self._flush()
-        samples = np.zeros(count, np.complex64)
+        samples = np.zeros(count + _SPARE, np.complex64)
         command = self._types.StreamCMD(self._types.StreamMode.num_done)
         command.num_samps, command.stream_now = count, False
         command.time_spec = start = chain.radio.time_in(delay_s)
@@ -193,7 +198,8 @@ class UsrpReceiver:
         got, first_s = 0, 0.0
         while got < count:
             timeout_s = _SILENCE_S + (0.0 if got else delay_s)  # for each packet, not for the call
-            taken = chain.streamer.recv(samples[got : got + chunk], metadata, timeout_s)
+            room = samples[got : got + chunk]
+            taken = chain.streamer.recv(room, metadata, timeout_s)
             self._check_packet(metadata, taken)
             at_s = seconds_between(start, metadata.time_spec)
             if not got:
@@ -201,12 +207,12 @@ class UsrpReceiver:
             if abs(first_s) > delay_s / 2 or abs((at_s - first_s) * rate_hz - got) > 0.5:
                 raise _SpoiltError("the time stamps show missing or stale samples")
             got += taken
-            if metadata.end_of_burst and not metadata.more_fragments and got < count:
+            # UHD flags the end on every piece of the last packet, so a full read may have left some behind.
+            self._streaming = not (metadata.end_of_burst and taken < len(room))
+            if got < count and not self._streaming:
                 raise _SpoiltError(f"the stream ended after {got} of {count} samples")
-        # A radio that rounds the count up has more to give.
-        self._streaming = metadata.more_fragments or not metadata.end_of_burst
         chain.note(f"< {count} samples")
-        return samples
+        return samples[:count]  # some radios round the count up
 
     @staticmethod
     def _check_packet(metadata: Any, taken: int) -> None:

@@ -182,10 +182,9 @@ class UsrpSource:
         if playback := self._playback:
             playback.ask_to_stop()  # at once, whoever holds the lock
         with self._lock:
-            if self._playback is not None:
-                self._earlier_faults += self._playback.faults.total()
-                self._playback.faults.clear()
+            playback = self._playback
             self._end_burst()
+            self._earlier_faults += playback.faults.total() if playback else 0
 
     @property
     def playing(self) -> bool:

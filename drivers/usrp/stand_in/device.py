@@ -167,7 +167,9 @@ class MultiUSRP:
         self._hardware.exchange()
         if (arguments.cpu_format, arguments.otw_format) != ("fc32", "sc16") or len(arguments.channels) != 1:
             self._hardware.bench.violation("a streamer is fc32 over sc16, on one channel")
-        return self._side(direction, arguments.channels[0])
+        side = self._side(direction, arguments.channels[0])
+        side.asked_rate_hz = side.asked_rate_hz or self._hardware.rate_hz(side)  # now counts as asked for
+        return side
 
     def get_tx_stream(self, arguments: StreamArgs) -> TxStreamer:
         return TxStreamer(self._hardware, self._streamer_side("tx", arguments))

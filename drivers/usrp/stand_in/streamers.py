@@ -193,8 +193,7 @@ class RxStreamer:
         hardware = self._hardware
         hardware.check_link()
         self._bench.check_buffer(buffer)
-        metadata.out_of_sequence = metadata.end_of_burst = False
-        metadata.more_fragments = metadata.has_time_spec = False
+        metadata.out_of_sequence = metadata.end_of_burst = metadata.has_time_spec = False
         item = self._queue.popleft() if self._queue else "timeout"
         if not isinstance(item, str) and item[1] > hardware.time_s + timeout:
             self._queue.appendleft(item)
@@ -211,7 +210,9 @@ class RxStreamer:
         if count < len(samples):
             self._queue.appendleft((samples[count:], end_s, last))
         metadata.error_code, metadata.has_time_spec = RXMetadataErrorCode.none, True
-        metadata.end_of_burst = last and count == len(samples)
+        # As in UHD, a read that the buffer cuts short within the last packet has the flag too.
+        left = len(samples) - count
+        metadata.end_of_burst = last and (not left or (count == buffer.size and left < _PACKET))
         metadata.time_spec.set(at_s)
         hardware.time_s = max(hardware.time_s, end_s)
         return count

@@ -108,6 +108,5 @@ class RXMetadata:
     error_code: RXMetadataErrorCode = RXMetadataErrorCode.none
     out_of_sequence: bool = False
     end_of_burst: bool = False
-    more_fragments: bool = False
     has_time_spec: bool = False
     time_spec: TimeSpec = field(default_factory=lambda: TimeSpec(0.0))  # a live view: ``recv`` changes it

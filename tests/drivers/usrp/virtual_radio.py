@@ -1,0 +1,65 @@
+"""Real pyuhd with a virtual radio behind it. A test module anywhere may import the fixture."""
+
+import os
+import shutil
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+HERE = Path(__file__).resolve().parent
+DEBIAN_UHD = Path("/usr/lib/python3/dist-packages/uhd")
+
+
+def _works(*argv, text=""):
+    if not shutil.which(argv[0]):
+        return False
+    return subprocess.run(argv, input=text, capture_output=True, text=True).returncode == 0
+
+
+def _need(found, what):
+    if not found:
+        pytest.skip(f"the pyuhd tests need {what}")
+
+
+@pytest.fixture(scope="session")
+def run_isolated(tmp_path_factory):
+    """``run_isolated(argv, cwd=None, timeout_s=120)`` gives a CompletedProcess, its output as text.
+
+    The command can import ``uhd`` and open ``type=soapy,driver=vloop``. It has no network, so UHD can reach
+    no real radio over one, and a segfault in UHD fails one test only.
+    """
+    _need(np.__version__.startswith("1."), "numpy 1.x")
+    binding = DEBIAN_UHD / f"libpyuhd{sysconfig.get_config_var('EXT_SUFFIX')}"
+    _need(binding.exists(), "Debian's python3-uhd, built for this Python")
+    _need(list(Path("/usr/lib").glob("*/uhd/modules/libsoapySupport.so")), "uhd-soapysdr")
+    header = "#include <SoapySDR/Version.h>\n"
+    _need(_works("g++", "-E", "-xc++", "-", text=header), "g++ and libsoapysdr-dev")
+    unshare = next((["unshare", flag] for flag in ("-n", "-rn") if _works("unshare", flag, "true")), None)
+    _need(unshare, "unshare, and the right to make a network namespace")
+
+    modules, packages = tmp_path_factory.mktemp("soapy"), tmp_path_factory.mktemp("pyuhd")
+    flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-pthread"]
+    subprocess.run(
+        ["g++", *flags, HERE / "vloop.cpp", "-o", modules / "libvloop.so", "-lSoapySDR"], check=True
+    )
+    (packages / "uhd").symlink_to(DEBIAN_UHD)  # alone: its neighbours include another numpy
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(packages), str(HERE.parents[2])]),
+        "SOAPY_SDR_PLUGIN_PATH": str(modules),
+        "UHD_LOG_CONSOLE_LEVEL": "error",
+    }
+
+    def run(argv, cwd=None, timeout_s=120):
+        return subprocess.run(
+            [*unshare, *map(str, argv)],
+            cwd=cwd,
+            env=environment,
+            capture_output=True,
+            encoding="utf-8",
+            timeout=timeout_s,
+        )
+
+    return run
