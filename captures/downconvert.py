@@ -25,7 +25,7 @@ def downconvert(
     """The complex envelope around `carrier_hz`, and its rate: A·cos(2πf·t + φ) gives A·exp(jφ).
 
     The rate is the lowest whole fraction of `sample_rate_hz` that is at least `output_rate_hz`. Within
-    ±0.4 of it the gain is flat to 0.01 dB, and aliases and the image are 80 dB down. The record's mean
+    ±0.4 of it the gain is flat to 0.01 dB, and aliases and the image are 80 dB down. Any DC offset
     is removed and the filter's transients are left out. Phase refers to the record's first sample, and
     integer codes are not rescaled. Working memory does not grow with the record.
     """
@@ -39,10 +39,7 @@ def downconvert(
             f"A record of {len(record)} samples is too short to down-convert to "
             f"{output_rate_hz / 1e6:g} MS/s: it needs more than {FILTER_SPAN * factor}."
         )
-    with np.errstate(invalid="ignore", over="ignore"):
-        offset = float(record.mean(dtype=np.float64))
-    if not math.isfinite(offset):
-        raise ValueError("The record holds samples that are not finite.")
+    offset = _offset(record[: max(2**17, FILTER_SPAN * factor)])
 
     # Shifting the filter up, not the record down, leaves the mixing to be done at the low rate.
     cycles = carrier_hz / sample_rate_hz
@@ -53,6 +50,8 @@ def downconvert(
     for start in range(0, count, step):
         size = min(step, count - start)
         chunk = record[start * factor : (start + size + FILTER_SPAN - 1) * factor]
+        if not np.isfinite(chunk).all():
+            raise ValueError("The record holds samples that are not finite.")
         rows = np.subtract(chunk, offset, dtype=np.float64).reshape(-1, factor)
         partial = (bank @ rows.T).reshape(2, FILTER_SPAN, -1)
         total = np.zeros((2, size))
@@ -91,6 +90,12 @@ def _decimation(sample_rate_hz: float, carrier_hz: float, output_rate_hz: float)
             f"The highest output rate that fits is {widest_hz / 1e6:g} MS/s."
         )
     return math.floor(ratio)
+
+
+def _offset(head: NDArray[Any]) -> float:
+    # Tapered, or a part of a cycle at either end would count as DC.
+    with np.errstate(invalid="ignore"):
+        return float(np.average(head, weights=np.hanning(len(head)) ** 2))
 
 
 def _bandpass(factor: int, cycles_per_sample: float) -> NDArray[np.complex128]:

@@ -121,7 +121,8 @@ def _choose(signals: list[tuple[str, NDArray[Any]]], channel: str | None, timed:
     elif len(pairs) == 1:
         chosen = list(pairs[0])
     elif pairs:
-        options = " or ".join(f"{names[i]},{names[q]}" for i, q in pairs[:4])
+        unique = names if len(set(names)) == len(names) else numbers(len(names))
+        options = " or ".join(f"{unique[i]},{unique[q]}" for i, q in pairs[:4])
         raise ValueError(f"it holds {len(pairs)} I,Q pairs. Give --channel {options}.")
     elif len(complex_columns) == 1:
         chosen = complex_columns

@@ -1,5 +1,7 @@
 """CSV and other tables in text: I,Q columns, complex numbers, and oscilloscopes' exports."""
 
+import csv
+import io
 import math
 import re
 from dataclasses import replace
@@ -9,7 +11,7 @@ import numpy as np
 
 from captures.formats import labels
 from captures.formats.columns import from_array, from_columns
-from captures.formats.table import Table, is_number, parse_table
+from captures.formats.table import Table, are_units, first_lines, is_number, parse_table
 from captures.recording import Recording
 from captures.text import read_text
 
@@ -27,7 +29,10 @@ _ROWS_AT_ONCE = 100_000
 
 
 def read(path: Path, channel: str | None) -> Recording:
-    table = parse_table(_settings_above(read_text(path, max_bytes=MAX_CSV_BYTES)))
+    try:
+        table = parse_table(_without_remarks(_settings_above(read_text(path, max_bytes=MAX_CSV_BYTES))))
+    except csv.Error as error:
+        raise ValueError(f"it is not a table of samples ({error}).") from error
     names = _names(table)
     settings = _settings(table)
     rows, width = table.values.shape
@@ -70,6 +75,45 @@ def _settings_above(text: str) -> str:
     return "\n".join([*settings, f"Time{mark}Value", left.sub("", text)])
 
 
+def _without_remarks(text: str) -> str:
+    """The text without an empty margin on the left, or columns of words beside named samples."""
+    head = first_lines(text)
+    for mark in ",;\t":
+        if mark != "\t" and all(line.startswith(mark) for line in head if line):
+            return re.sub(rf"(?m)^{mark}{{{min(len(s) - len(s.lstrip(mark)) for s in head if s)}}}", "", text)
+        rows = [next(csv.reader([line[:10_000]], delimiter=mark), []) for line in head]
+        header = next((index for index, row in enumerate(rows) if _is_header(row)), None)
+        if header is None:
+            continue
+        below = [row for row in rows[header + 1 :] if any(map(_has_value, row))]
+        unwanted = set()
+        for index, title in enumerate(rows[header]):
+            cells = [row[index] for row in below if index < len(row) and row[index].strip()]
+            if 2 * sum(map(_has_value, cells)) < len(cells) and not labels.is_i_or_q(title):
+                unwanted.add(index)
+        if unwanted:
+            lines = text.split("\n")
+            kept = io.StringIO()
+            csv.writer(kept, delimiter=mark, lineterminator="\n").writerows(
+                [cell for index, cell in enumerate(row) if index not in unwanted]
+                for row in csv.reader(lines[header:], delimiter=mark)
+            )
+            return "\n".join([*lines[:header], kept.getvalue()])
+    return text
+
+
+def _is_header(row: list[str]) -> bool:
+    if len(row) < 3 or _has_value(row[0]):
+        return False
+    return labels.means(row[0], f"{labels.TIME}|x") or bool(labels.iq_pairs(row))
+
+
+def _has_value(cell: str) -> bool:
+    return bool(
+        re.fullmatch(r"[-+−\s(]*[.,]?\d[\d.,]*(e[-+]?\d+)?([-+ ].*[ij]|[ij])?[\s)]*", cell[:80], re.I)
+    )
+
+
 def _names(table: Table) -> list[str] | None:
     """The columns' titles, each with the unit from a row of units below it."""
     width = table.values.shape[1]
@@ -82,7 +126,7 @@ def _names(table: Table) -> list[str] | None:
             )
     rows = [row for row in rows if row and not row[0].lower().startswith("sep=")]
     units: list[str] = []
-    if len(rows) > 1 and len(rows[-2]) >= width and _are_units(rows[-1][:width]):
+    if len(rows) > 1 and len(rows[-2]) >= width and are_units(rows[-1][:width]):
         units = rows.pop()[:width]
     # A comment or a title may stand between the header and the numbers.
     row = next(
@@ -98,10 +142,6 @@ def _names(table: Table) -> list[str] | None:
         f"{name} ({unit.strip('()[]')})" if labels.unit_scale(unit) else name
         for name, unit in zip(row[:width], units, strict=False)
     ]
-
-
-def _are_units(cells: list[str]) -> bool:
-    return all(not cell or labels.unit_scale(cell) or cell.lower() == "sequence" for cell in cells)
 
 
 def _settings(table: Table) -> list[tuple[str, float]]:

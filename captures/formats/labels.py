@@ -28,7 +28,7 @@ def unit_scale(unit: str) -> float | None:
 
 def split_unit(label: str) -> tuple[str, float | None]:
     """ "Time (ms)" and "time_ms" as the name and the size of the unit, if one is given."""
-    match = re.fullmatch(r"(.*?)\s*(?:[(\[]([^()\[\]]*)[)\]]|(?:[_/ ]|\bin )(\w+))", label.strip()[:200])
+    match = re.fullmatch(r"(.*?)\s*(?:[(\[]([^()\[\]]*)[)\]]|(?:[_/ ]|\bin )([^\W_]+))", label.strip()[:200])
     if match and (scale := unit_scale(match[2] or match[3] or "")):
         return match[1], scale
     return label.strip(), None
@@ -69,11 +69,10 @@ def _words(name: str) -> str:
 
 def iq_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
     """The positions of names that differ only in saying I or Q, such as "I_out" and "Q_out"."""
-    halves: tuple[dict[str, int], dict[str, int]] = ({}, {})
+    halves: tuple[dict[str, list[int]], ...] = ({}, {})
     for position, name in enumerate(names):
         words = _words(name)
         if match := _PART.search(words):
             rest = re.sub(r"[\W_]", "", _PART.sub("", words))
-            if halves[match[1] is None].setdefault(rest, position) != position:
-                raise ValueError(f"it has two columns or variables like {name!r}. Rename one.")
-    return [(position, halves[1][rest]) for rest, position in halves[0].items() if rest in halves[1]]
+            halves[match[1] is None].setdefault(rest, []).append(position)
+    return [pair for rest, i in halves[0].items() for pair in zip(i, halves[1].get(rest, ()), strict=False)]

@@ -88,7 +88,8 @@ def _workspace(path: Path) -> Workspace:
     """Numeric arrays and text by name; a struct's fields as "name.field"."""
     with path.open("rb") as file:
         header = file.read(128)
-    if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
+    # By the version field: the text says 7.0 in the first files that were HDF5.
+    if header[124:] in (b"\0\2IM", b"\2\0MI") or header.startswith((b"MATLAB 7.3", b"\x89HDF")):
         return _read_hdf5(path)
     if header.startswith(b"# Created by Octave"):
         raise ValueError("this is Octave's text format, which is not read. Save it with 'save -v7'.")

@@ -84,7 +84,7 @@ def is_clipped(values: NDArray[Any]) -> bool:
     limits = np.iinfo(values.dtype)
 
     def within(codes: int) -> int:
-        return int(np.count_nonzero((values <= limits.min + codes) | (values >= limits.max - codes)))
+        return int(np.count_nonzero((values <= limits.min + 1 + codes) | (values >= limits.max - codes)))
 
     rail = 2**limits.bits // 4096  # A 12-bit converter's top code, shifted into a wider word.
     on_rail = within(rail)

@@ -16,7 +16,7 @@ import numpy as np
 from captures.formats import fields, raw
 from captures.formats.archive import Member, members_of
 from captures.formats.choice import pick, pick_number
-from captures.recording import Recording
+from captures.recording import Recording, check_count
 from captures.text import read_text, require_file
 
 _META, _DATA, _ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
@@ -98,7 +98,7 @@ def _decode(
     count = layout.count(max(member.size - padding, 0))
     if count <= captures[-1].start:
         raise ValueError(f"{member.name} is cut short: it ends after {count} samples.")
-    layout.count(member.size - member.size % layout.sample_bytes)  # The padding is within the limit too.
+    check_count(padding // layout.sample_bytes)
     data = member.read()
     checksum = overall.get("core:sha512")
     if checksum and str(checksum).lower() != hashlib.sha512(data).hexdigest():

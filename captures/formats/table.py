@@ -3,7 +3,6 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,8 +38,10 @@ class Dialect:
             text = "".join(pieces)
         elif self.decimal_comma:
             text = text.replace(",", ".")
-        for mark in "\"'()[]":
+        for mark in "\"'[]()" if self.is_complex else "\"'[]":
             text = text.replace(mark, "")
+        if "(" in text:  # Around a pair only: to a spreadsheet, "(0.5)" is negative.
+            text = re.sub(r"\(([^(),\n]+,[^()\n]+)\)", r"\1", text)
         text = text.replace("−", "-").replace("\xa0", " ")
         if self.is_complex:
             text = re.sub(r"(?<=[\d.]) ?\*?[iIJj]\b", "j", text).replace("+ ", "+").replace("- ", "-")
@@ -69,9 +70,7 @@ class Table:
 
 
 def parse_table(text: str) -> Table:
-    head = [
-        line[0].rstrip("\n") for line in itertools.islice(_lines(text), MAX_PREAMBLE_LINES + _SAMPLE_ROWS)
-    ]
+    head = first_lines(text)
     numeric = [index for index, line in enumerate(head) if _NUMERIC_LINE.fullmatch(line)][-_SAMPLE_ROWS:]
     if not numeric:
         raise ValueError(f"it has no row of numbers in its first {MAX_PREAMBLE_LINES} lines.")
@@ -91,6 +90,8 @@ def parse_table(text: str) -> Table:
         blocks.append(_parse_block(block, line, dialect, width))
         position, line, count = end, line + block.count("\n"), count + len(blocks[-1])
         check_count(count)
+    if not count:
+        raise ValueError("it has a header, but no row of numbers below it.")
     return Table([row for row in head[:start] if not _is_empty(row)], dialect, np.concatenate(blocks))
 
 
@@ -102,8 +103,15 @@ def is_number(cell: str) -> bool:
     return cell.strip("+-") not in ("j", "J")
 
 
-def _lines(text: str) -> Iterator[re.Match[str]]:
-    return re.finditer(r"[^\n]*\n|[^\n]+", text)
+def are_units(cells: list[str]) -> bool:
+    words = ("", "-", "[-]", "sequence", "a.u.", "lsb", "counts")
+    return all(cell.lower() in words or labels.unit_scale(cell) for cell in cells)
+
+
+def first_lines(text: str) -> list[str]:
+    """Enough lines to hold the longest preamble and a sample of the rows."""
+    lines = re.finditer(r"[^\n]*\n|[^\n]+", text)
+    return [line[0].rstrip("\n") for line in itertools.islice(lines, MAX_PREAMBLE_LINES + _SAMPLE_ROWS)]
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -186,7 +194,7 @@ def _first_row(head: list[str], dialect: Dialect, width: int) -> int:
         if _COMMENT.match(line) or (counted and width > 1):
             is_text = True
         elif under_header:
-            is_text = all(not word or labels.unit_scale(word) for word in names) or len(cells) > width
+            is_text = are_units(names) or len(cells) > width
             is_text = is_text or (width > 1 and not any(numbers) and bool(_WORDS.match(line)))
         elif any(numbers) and len(cells) <= width:
             is_text = not numbers[0] and (bool(_WORDS.match(line)) or labels.means(cells[0], "x|xaxis"))
