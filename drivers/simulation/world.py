@@ -231,9 +231,14 @@ class World:
         arriving = self._arriving(centre_hz, rate_hz, count, rng)
         return impairments.digitise(arriving, rate_hz, full_scale_dbm, self.truth, rng)
 
-    def receive_rf(self, rate_hz: float, count: int) -> Real:
-        """Volts across a 50 Ω oscilloscope input. The emulator adds its own noise, codes and clipping."""
+    def receive_rf(
+        self, rate_hz: float, count: int, rng: np.random.Generator | None = None, if_hz: float | None = None
+    ) -> Real:
+        """Volts across a 50 Ω oscilloscope input. The emulator adds its own noise, codes and clipping.
+
+        A lossless mixer moves the carrier to ``if_hz``; a negative one inverts the spectrum.
+        """
         with self._lock:
             carrier_hz = self._drive.carrier_hz if self._drive else 0.0
-        envelope = self._arriving(carrier_hz, rate_hz, count, self.rng())
-        return (envelope * tone(carrier_hz / rate_hz, count)).real * np.float32(_VOLTS_PER_ROOT_MW)
+        envelope = self._arriving(carrier_hz, rate_hz, count, rng or self.rng())
+        return (envelope * tone((if_hz or carrier_hz) / rate_hz, count)).real * np.float32(_VOLTS_PER_ROOT_MW)
