@@ -16,19 +16,38 @@ CATALOGUE: dict[str, dict[str, Entry]] = {
     "source": {
         "sim": Entry("simulation.instruments:SimSource"),
         "usrp": Entry("usrp.source:UsrpSource", "usrp.stand_in:StandIn"),
+        "rs-smw": Entry("instruments.rs_smw:RsSmw", "emulators.generators:Smw"),
+        "keysight-mxg": Entry("instruments.keysight_mxg:KeysightMxg", "emulators.generators:Mxg"),
     },
     "receiver": {
         "sim": Entry("simulation.instruments:SimReceiver"),
         "usrp": Entry("usrp.receiver:UsrpReceiver", "usrp.stand_in:StandIn"),
+        "keysight-infiniium": Entry(
+            "instruments.keysight_infiniium:KeysightInfiniium", "emulators.scopes:Infiniium"
+        ),
+        "keysight-infiniivision": Entry(
+            "instruments.keysight_infiniivision:KeysightInfiniiVision", "emulators.scopes:InfiniiVision"
+        ),
+        "tektronix-mso": Entry("instruments.tektronix_mso:TektronixMso", "emulators.scopes:Mso"),
+        "keysight-xseries": Entry(
+            "instruments.keysight_xseries:KeysightXSeries", "emulators.analysers:XSeries"
+        ),
+        "rs-fsw": Entry("instruments.rs_fsw:RsFsw", "emulators.analysers:Fsw"),
     },
     "supply": {
         "sim": Entry("simulation.instruments:SimSupply"),
+        "keysight-e36xx": Entry("instruments.keysight_e36xx:KeysightE36xx", "emulators.supplies:E36xx"),
+        "rigol-dp800": Entry("instruments.rigol_dp800:RigolDp800", "emulators.supplies:Dp800"),
+        "korad": Entry("instruments.korad:Korad", "emulators.serial_devices:Ka3005p"),
     },
     "attenuator": {
         "sim": Entry("simulation.instruments:SimAttenuator"),
+        "adaura": Entry("instruments.adaura:Adaura", "emulators.serial_devices:StepAttenuator"),
     },
     "power_meter": {
         "sim": Entry("simulation.instruments:SimPowerMeter"),
+        "rs-nrp": Entry("instruments.rs_nrp:RsNrp", "emulators.sensors:Nrp"),
+        "keysight-u2000": Entry("instruments.keysight_u2000:KeysightU2000", "emulators.sensors:U2000"),
     },
 }
 

@@ -1,0 +1,79 @@
+"""A bench of emulated instruments around one simulated world, with faults on request."""
+
+import threading
+from typing import Literal, Self, TypeVar, get_args
+
+from drivers import catalogue
+from drivers.emulators.base import Emulator
+from drivers.emulators.servers import Server, serve
+from drivers.settings import InstrumentSettings
+from drivers.simulation.world import World
+
+Fault = Literal["timeout", "error", "drop"]
+_S = TypeVar("_S", bound=InstrumentSettings)
+
+
+class Lab:
+    def __init__(self, world: World) -> None:
+        self.world = world
+        # (name, text) of each message. An instrument with two roles goes by the first one's name. Polls
+        # after the first are left out, so that the same run always gives the same list.
+        self.commands: list[tuple[str, str]] = []
+        self.emulators: dict[str, Emulator] = {}
+        self._servers: list[tuple[tuple[str, str], Server]] = []
+        self._faults: dict[int, tuple[Fault, bool]] = {}
+        self._dead: dict[Emulator, Fault] = {}
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        while self._servers:
+            self._servers.pop()[1].close()
+
+    @property
+    def exchanges(self) -> int:
+        return len(self.commands)
+
+    def attach(self, name: str, role: str, settings: _S) -> _S:
+        """Start this driver's emulator, and return the settings that lead to it instead of the instrument."""
+        reference = catalogue.find(role, settings.driver).emulator
+        if reference is None or not reference.startswith("emulators."):
+            raise ValueError(f"{name}: the {settings.driver!r} driver has no emulator on a socket or port")
+        place = (settings.driver, settings.address)
+        for other, server in self._servers:
+            if other == place and server.emulator.share(name, settings):
+                break
+        else:
+            server = serve(catalogue.load(reference)(self.world, settings, name), self._handle)
+            self._servers.append((place, server))
+        self.emulators[name] = server.emulator
+        return settings.model_copy(update={**server.emulator.OVERRIDES, "address": server.address})
+
+    def fail(self, at: int, kind: Fault, lasting: bool = False) -> None:
+        """Leave ``commands[at]`` undone: with silence, with an error, or by cutting the connection.
+
+        With ``lasting``, the instrument that gets it treats every later message the same way.
+        """
+        if kind not in get_args(Fault):
+            raise ValueError(f"a fault is one of {', '.join(get_args(Fault))}, not {kind!r}")
+        self._faults[at] = (kind, lasting)
+
+    def _handle(self, emulator: Emulator, message: bytes) -> bytes | None:
+        with self._lock:
+            fault = self._dead.get(emulator)
+            if not emulator.is_repeated_poll(message):
+                if not fault and self.exchanges in self._faults:
+                    fault, lasting = self._faults[self.exchanges]
+                    if lasting:
+                        self._dead[emulator] = fault
+                self.commands.append((emulator.name, emulator.describe(message)))
+        if fault == "drop":
+            return None
+        if fault == "timeout":
+            return b""
+        return emulator.reject(message) if fault else emulator.execute(message)

@@ -1,0 +1,65 @@
+"""Rohde & Schwarz FSW and FSV3000 analysers, in a channel of their IQ Analyzer."""
+
+import math
+
+from pydantic import Field
+
+from drivers.instruments._analyser import Analyser, AnalyserSettings
+from drivers.roles import Capture
+from drivers.scpi.session import Dialect
+
+_CHANNEL = "'frfdm'"
+_ROOT_MW_PER_VOLT = math.sqrt(1000 / 50)  # its samples are RMS volts
+_OVERLOADS, _INPUT_DISCONNECTED = 0b0101, 0b1000
+_LOWEST_DBM, _HIGHEST_DBM = -60, 30
+
+
+class FswSettings(AnalyserSettings):
+    max_samples: int = Field(40_000_000, ge=1000, le=100_000_000)
+
+
+class RsFsw(Analyser):
+    Settings = FswSettings
+    DIALECT = Dialect("an R&S FSW or FSV3000", r"Rohde ?& ?Schwarz,(FSW-?\d|FSVA?-?30\d\d)")
+    RATE, BANDWIDTH = "TRAC:IQ:SRAT", "TRAC:IQ:BWID"
+
+    def _prepare(self) -> None:
+        scpi = self._scpi
+        exists = _CHANNEL in scpi.query("INST:LIST?").replace('"', "'")
+        # In continuous mode an operation never completes.
+        scpi.run(
+            f"INST:SEL {_CHANNEL};:INIT:CONT 0" if exists else f"INST:CRE:NEW IQ,{_CHANNEL};:INIT:CONT 0"
+        )
+        scpi.configure(
+            {
+                "TRIG:SOUR": "IMM",
+                "SWE:COUN": 1,
+                "TRAC:IQ:AVER": False,
+                "SWAP": False,
+                "FREQ:OFFS": 0,
+                "CALC:UNIT:POW": "DBM",
+                "DISP:WIND:TRAC:Y:RLEV:OFFS": 0,
+                "INP:ATT:AUTO": True,
+                "FORM": "REAL,32",
+                "TRAC:IQ:DATA:FORM": "IQP",
+            }
+        )
+
+    def _apply_range(self, peak_dbm: float) -> float:
+        level_dbm = min(max(math.ceil(peak_dbm), _LOWEST_DBM), _HIGHEST_DBM)
+        self._scpi.configure({"DISP:WIND:TRAC:Y:RLEV": level_dbm})
+        self._state["attenuation_db"] = self._scpi.number("INP:ATT?")
+        return float(level_dbm)
+
+    def _capture(self, frequency_hz: float, sample_rate_hz: float, duration_s: float) -> Capture:
+        scpi, rate_hz = self._scpi, float(self._state["sample_rate_hz"])
+        count = self._count(rate_hz, duration_s)
+        self._keep("length", lambda: scpi.configure({"TRAC:IQ:RLEN": count}), (count, rate_hz))
+        scpi.number("STAT:QUES:POW:EVEN?")  # reading clears it
+        scpi.run("INIT:IMM", duration_s)
+        status = int(scpi.number("STAT:QUES:POW:EVEN?")) | int(scpi.number("STAT:QUES:POW:COND?"))
+        if status & _INPUT_DISCONNECTED:
+            advice = "Add attenuation, then reconnect it from the front panel or with INP:ATT:PROT:RES."
+            raise scpi.error("it has disconnected its input to protect it", advice)
+        samples = self._download_volts("TRAC:IQ:DATA:MEM?", count) * _ROOT_MW_PER_VOLT
+        return Capture(samples, rate_hz, float(self._state["usable_bandwidth_hz"]), bool(status & _OVERLOADS))

@@ -1,0 +1,78 @@
+"""Rohde & Schwarz SMW200A, SMBV100B and SMM100A vector signal generators."""
+
+import zlib
+
+from pydantic import Field
+
+from captures.formats.wv import encode_wv
+from drivers.context import Context
+from drivers.instruments._generator import Generator, GeneratorSettings
+from drivers.scpi.session import Dialect, Value
+from waveforms.arrays import Complex
+
+_PEAK_TOLERANCE_DB = 0.1
+
+
+class SmwSettings(GeneratorSettings):
+    path: int = Field(1, ge=1, le=2)
+    # The pattern keeps quotes and separators out of the commands that carry it.
+    directory: str = Field("/var/user", pattern=r"^(/[A-Za-z0-9_. -]+)+$")
+
+
+class RsSmw(Generator):
+    Settings = SmwSettings
+    DIALECT = Dialect("an R&S SMW, SMBV or SMM", r"Rohde ?& ?Schwarz,SM(W|BV|M)\d")
+
+    def __init__(self, settings: SmwSettings, context: Context, name: str) -> None:
+        self._source = source = f"SOUR{settings.path}"
+        self._arb = f"{source}:BB:ARB"
+        self._file = f"'{settings.directory}/frfdm{settings.path}.wv'"
+        self._output, self._frequency, self._clock = (
+            f"OUTP{settings.path}",
+            f"{source}:FREQ",
+            f"{self._arb}:CLOC",
+        )
+        self._level, self._level_offset, self._ceiling = (
+            f"{source}:POW",
+            f"{source}:POW:OFFS",
+            f"{source}:POW:LIM",
+        )
+        super().__init__(settings, context, name)
+
+    def _prepare(self) -> None:
+        # Only a preset reaches the options (noise, fading, predistortion). This one spares the other path.
+        self._scpi.run(f"{self._source}:PRES")
+        self._scpi.configure(
+            {
+                self._output: False,
+                self._level_offset: 0,
+                f"{self._frequency}:OFFS": 0,
+                f"{self._source}:CORR:STAT": False,
+            }
+        )
+
+    def _upload(self, samples: Complex, sample_rate_hz: float) -> None:
+        scpi, arb = self._scpi, self._arb
+        mark = f"frfdm {zlib.crc32(samples.tobytes()):08x}"
+        scpi.configure({f"{arb}:STAT": False})
+        scpi.upload(f"MMEM:DATA {self._file},", encode_wv(samples, sample_rate_hz, mark))
+        scpi.run(f"{arb}:WAV:SEL {self._file}")
+        scpi.configure({f"{arb}:TRIG:SEQ": "AUTO"})
+        scpi.run(f"{arb}:STAT 1")
+        scpi.configure({f"{self._source}:IQ:STAT": True})
+        scpi.verify({f"{arb}:WAV:POIN": len(samples), self._clock: sample_rate_hz})
+        if mark not in scpi.query(f"{arb}:WAV:TAG? 'COMMENT'"):
+            raise scpi.error(f"{self._file} is not the file just sent", "Check the free space on its disk.")
+
+    def _playing(self) -> dict[str, Value]:
+        return {f"{self._arb}:STAT": True, f"{self._source}:IQ:STAT": True, f"{self._arb}:TRIG:RMOD": "RUN"}
+
+    def _confirm_peak(self, peak_dbm: float) -> None:
+        found_dbm = self._scpi.number(f"{self._level}:PEP?")
+        if abs(found_dbm - peak_dbm) > _PEAK_TOLERANCE_DB:
+            what = f"it would give a peak of {found_dbm:.2f} dBm where {peak_dbm:.2f} was meant"
+            raise self._scpi.error(what, "Check that nothing is added to its baseband.")
+        self._state["peak_dbm"] = found_dbm
+
+    def _switch_on(self) -> None:
+        self._scpi.run(f"{self._output} 1")
