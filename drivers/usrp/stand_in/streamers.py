@@ -55,7 +55,7 @@ class TxStreamer:
         hardware, bench = self._hardware, self._bench
         hardware.check_link()
         bench.check_buffer(buffer)
-        samples = buffer.reshape(-1)[:_MOST_A_CALL]
+        samples = buffer.reshape(-1)[: _MOST_A_CALL if self._loop is None else _PACKET]
         if not np.all(np.abs(samples.view(np.float32)) <= 1):
             bench.violation("a sample is over full scale or not finite")
         if bench.strikes("send_error"):
@@ -97,7 +97,7 @@ class TxStreamer:
     def _take(self, samples: Complex) -> None:
         first, self._count = self._count, self._count + len(samples)
         if self._loop is not None:
-            at = first % (len(self._loop) - _MOST_A_CALL)
+            at = first % (len(self._loop) - _PACKET)
             if not np.array_equal(samples, self._loop[at : at + len(samples)]):
                 self._bench.violation("the samples do not continue the loop")
             return
@@ -105,7 +105,7 @@ class TxStreamer:
         if self._count >= self._judge_at:
             self._pieces, self._judge_at = [sent := np.concatenate(self._pieces)], self._count * 3 // 2
             if period := _period(sent):
-                self._pieces, self._loop = [], np.resize(sent[:period], period + _MOST_A_CALL)
+                self._pieces, self._loop = [], np.resize(sent[:period], period + _PACKET)
                 self._play(np.tile(sent[:period], math.ceil(_SHORTEST_LOOP / period)))
 
     def _play(self, samples: Complex) -> None:
