@@ -58,7 +58,9 @@ def from_columns(
 
 def _axis(title: str | None, column: NDArray[Any], leading: bool) -> str | None:
     """ "time" or "index" for a column that only places the samples."""
-    named_time = title is not None and labels.means(title, labels.TIME)
+    named_time = title is not None and labels.means(
+        title, f"{labels.TIME}|x" if _in_seconds(title) else labels.TIME
+    )
     named_index = title is not None and labels.means(title, _INDEX)
     unknown = title is None or labels.means(title, "x|0")
     if not (named_time or named_index or leading) or (np.iscomplexobj(column) and column.imag.any()):
@@ -84,6 +86,10 @@ def _axis(title: str | None, column: NDArray[Any], leading: bool) -> str | None:
         return "index"
     even = len(column) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
     return "time" if unknown and (rising or (even and (has_unit or len(column) > 3))) else None
+
+
+def _in_seconds(title: str) -> bool:
+    return title.casefold().endswith(("s)", "second)"))
 
 
 def rate_from_times(times: NDArray[Any], title: str) -> float | None:

@@ -194,8 +194,7 @@ def _first_row(head: list[str], dialect: Dialect, width: int) -> int:
         if _COMMENT.match(line) or (counted and width > 1):
             is_text = True
         elif under_header:
-            is_text = are_units(names) or len(cells) > width
-            is_text = is_text or (width > 1 and not any(numbers) and bool(_WORDS.match(line)))
+            is_text = are_units(names) or (not any(numbers) and bool(_WORDS.match(line)))
         elif any(numbers) and len(cells) <= width:
             is_text = not numbers[0] and (bool(_WORDS.match(line)) or labels.means(cells[0], "x|xaxis"))
         else:

@@ -95,6 +95,7 @@ SCOPES = {
     "LeCroy": "LECROY,1,Waveform\nSegments,1,SegmentSize,40\n#1,01-Jan-2026 10:00:00,0\nTime,Ampl\n"
     + rows("{t},{i}"),
     "Rigol": "X,CH1,Start,Increment,\nSequence,Volt,0,1e-6\n" + rows("{n},{i},"),
+    "time last": "CH1,X\nVolt,Second\n" + rows("{i},{t}"),
     "older Tektronix": '"Record Length",40,"Points"' + rows(",,,{t},{i}")[2:],
 }
 
@@ -138,6 +139,7 @@ REFUSED = {
     "line 42 has 1 of the 2 values": PLAIN + "0.1",
     "line 42 has 3 of the 2 values": PLAIN + "0.1,0.2,0.3\n",
     "line 2, column 1 holds 'oops'": "I,Q\noops,0.1\n" + rows("{i},{q}"),
+    "line 2, column 2 is empty": "I,Q\n0.1,,0.2\n" + rows("{i},{q}"),
     "line 1, column 1 is empty": ",0.1\n" + rows("{i},{q}"),
     "line 1, column 2 holds 'x'": "0.1,x\n" + rows("{i},{q}"),
     "line 1, column 1 holds 'nan'": "nan,nan\n" + rows("{i},{q}"),
