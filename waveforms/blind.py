@@ -1,11 +1,15 @@
 """Recover DA-FrFDM's angle from the received QAM symbols alone."""
 
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 
 from waveforms.arrays import Complex, Integers, Real
 from waveforms.constellations import Constellation
 from waveforms.schemes import Scheme
 from waveforms.schemes.chirp import ChirpScheme
+from waveforms.search.threads import for_each_batch
 
 
 def recover_angles(
@@ -27,11 +31,24 @@ def recover_angles(
     if weights.shape != (size,) or not np.isfinite(weights).all() or weights.min() < 0:
         raise ValueError(f"weights must be {size} finite channel powers, none negative")
 
+    from waveforms.search.kernels import nearest_to_qam
+
     active = scheme.active(size)
-    received = received[:, active].astype(np.complex64)
     weights = (weights[active] / (weights.max() or 1)).astype(np.float32)
-    undo = scheme.sequences(np.arange(scheme.choices), size)[:, active].conj().astype(np.complex64)
+    real, imag = _chirps_by_subcarrier(replace(scheme, amplifier=None), size)
     side_info = np.empty(len(received), np.int64)
-    for index, block in enumerate(received):
-        side_info[index] = np.argmin(constellation.squared_distance(block * undo) @ weights)
+
+    def search(part: slice) -> None:
+        blocks = np.ascontiguousarray(received[part][:, active] / constellation.spacing, np.complex64)
+        distances = np.empty(scheme.choices, np.float32)
+        shape = constellation.side, constellation.corner
+        nearest_to_qam(blocks, real, imag, weights, *shape, distances, side_info[part])
+
+    for_each_batch(search, len(received), max(1, (1 << 23) // real.size))
     return side_info
+
+
+@lru_cache(maxsize=2)
+def _chirps_by_subcarrier(scheme: ChirpScheme, size: int) -> tuple[Real, Real]:
+    chirps = scheme.sequences(np.arange(scheme.choices), size).T[scheme.active(size)]
+    return np.ascontiguousarray(chirps.real, np.float32), np.ascontiguousarray(chirps.imag, np.float32)

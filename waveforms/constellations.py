@@ -20,38 +20,24 @@ class Constellation:
     name: str
     points: Complex
     bits_per_symbol: int
-    _spacing: float
-    _labels: Integers  # [column, row] of the enclosing square
-    _corner: int  # side of the square that a cross lacks at each corner
+    spacing: float  # between neighbours
+    side: int  # points along the enclosing square
+    corner: int  # points along the square that a cross lacks at each corner
+    _labels: Integers  # [column, row]
 
     def decide(self, symbols: Complex) -> Integers:
         """The label of the nearest point to each symbol, in any shape."""
         if not np.isfinite(symbols).all():
             raise ValueError("cannot decide on symbols that are NaN or infinite")
-        x, y = np.real(symbols) / self._spacing, np.imag(symbols) / self._spacing
-        half = len(self._labels) // 2
-        column, row = (np.where(v < 0, -1 - c, c) for v, c in zip((x, y), self._cells(x, y), strict=True))
-        labels: Integers = self._labels[column.astype(np.intp) + half, row.astype(np.intp) + half]
+        x, y = np.real(symbols) / self.spacing, np.imag(symbols) / self.spacing
+        # Beside a missing corner, the smaller coordinate is the one that gives way.
+        wide = np.asarray(self.corner > 0 and np.abs(x) > np.abs(y))
+        labels: Integers = self._labels[self._cell(x, self.corner * ~wide), self._cell(y, self.corner * wide)]
         return labels
 
-    def squared_distance(self, symbols: Complex) -> Real:
-        """|symbol − nearest point|², in the symbols' shape and precision."""
-        x, y = np.abs(symbols.real / self._spacing), np.abs(symbols.imag / self._spacing)
-        column, row = self._cells(x, y)
-        distance: Real = ((x - column - 0.5) ** 2 + (y - row - 0.5) ** 2) * self._spacing**2
-        return distance
-
-    def _cells(self, x: Real, y: Real) -> tuple[Real, Real]:
-        """Column and row of the nearest point, counted outward from the axes."""
-        x, y = np.abs(x), np.abs(y)
-        last = len(self._labels) // 2 - 1
-        column, row = np.minimum(np.floor(x), last), np.minimum(np.floor(y), last)
-        if self._corner:
-            # Beside a missing corner, the smaller coordinate is the one that gives way.
-            wide = x > y
-            column = np.where(wide, column, np.minimum(column, last - self._corner))
-            row = np.where(wide, np.minimum(row, last - self._corner), row)
-        return column, row
+    def _cell(self, coordinate: Real, margin: Integers) -> Integers:
+        cell: Integers = np.clip(coordinate + self.side / 2, margin, self.side - 1 - margin).astype(np.intp)
+        return cell
 
 
 @cache
@@ -73,7 +59,7 @@ def make_constellation(name: str) -> Constellation | None:
     rms = float(np.sqrt(np.mean(x**2 + y**2)))
     points = (x + 1j * y) / rms
     points.flags.writeable = False
-    return Constellation(name, points, bits, 2 / rms, grid, (edge + 1) // 6 if bits % 2 else 0)
+    return Constellation(name, points, bits, 2 / rms, edge + 1, (edge + 1) // 6 if bits % 2 else 0, grid)
 
 
 def random_symbols(modulation: str, shape: int | tuple[int, ...], seed: int) -> Complex:

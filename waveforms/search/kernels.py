@@ -345,3 +345,34 @@ def least_distortions(
                 if error < least:
                     # The margin lets the first of several that tie stand.
                     least, side_info[b] = error * (1 - TIE) - 1e-12, members[first + lane]
+
+
+@_entry
+def nearest_to_qam(
+    blocks: Complex,
+    real: Real,
+    imag: Real,
+    weights: Real,
+    side: int,
+    corner: int,
+    distances: Real,
+    side_info: Integers,
+) -> None:
+    """The sequence, of [N, C], whose removal brings each block nearest to QAM with a spacing of 1."""
+    outer, inner, half = np.float32(side // 2 - 1), np.float32(side // 2 - 1 - corner), np.float32(0.5)
+    for b in range(len(blocks)):
+        for c in range(len(distances)):
+            distances[c] = 0
+        for k in range(len(weights)):
+            value, weight = blocks[b, k], weights[k]
+            for c in range(len(distances)):
+                x = abs(value.real * real[k, c] + value.imag * imag[k, c])
+                y = abs(value.imag * real[k, c] - value.real * imag[k, c])
+                large, small = max(x, y), min(x, y)
+                along = large - min(np.floor(large), outer) - half
+                across = small - min(np.floor(small), inner) - half
+                distances[c] += weight * (along * along + across * across)
+        side_info[b] = 0
+        for c in range(len(distances)):
+            if distances[c] < distances[side_info[b]]:
+                side_info[b] = c

@@ -26,7 +26,8 @@ def unit_power(blocks: Complex) -> Complex:
     parts = parts / np.where(largest > 0, largest, 1)
     power = np.einsum("...k,...k", parts, parts)[..., None] / blocks.shape[-1]
     parts /= np.sqrt(np.where(power > 0, power, 1))
-    return parts.view(np.complex128)
+    scaled: Complex = parts.view(np.complex128)
+    return scaled
 
 
 def block_papr_db(samples: Complex) -> Real:

@@ -1,0 +1,5 @@
+"""The three studies of Cao, Shao and Hu, "Fractional Fourier Domain PAPR Reduction", rerun in simulation."""
+
+from testbed.paper.study import DEFAULT_BLOCKS, OUTPUT_FILES, run_paper
+
+__all__ = ["DEFAULT_BLOCKS", "OUTPUT_FILES", "run_paper"]
