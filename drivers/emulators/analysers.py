@@ -76,6 +76,7 @@ class Fsw(_Analyser):
         )
         self.on("INSTrument:CREate[:NEW]", self._create)
         self.on("INSTrument[:SELect]", self._select)
+        self.switch("TRACe:IQ[:STATe]", "iq", False)
         self.choice("TRIGger[:SEQuence]:SOURce", "trigger", "EXT", "IMMediate|EXTernal|IFPower")
         self.number("[SENSe]:SWEep:COUNt", "sweeps", 10, (0, 200_000))
         self.switch("TRACe:IQ:AVERage[:STATe]", "average", True)
@@ -110,7 +111,7 @@ class Fsw(_Analyser):
         self._active = to_string(name)
 
     def _data(self) -> str | bytes:
-        if self.channels[self._active] != "IQ":
+        if self.channels[self._active] != "IQ" and not self.state["iq"]:
             raise ScpiError(-200, "Execution error; function not available")
         volts = self._stored() * math.sqrt(50e-3) * 10 ** (self.state["level offset"] / 20)
         rails = np.stack([volts.imag, volts.real] if self.state["swap"] else [volts.real, volts.imag])
@@ -140,11 +141,15 @@ class XSeries(_Analyser):
         self.choice("FORMat:BORDer", "order", "NORM", "NORMal|SWAPped")
         self.number("[SENSe]:POWer[:RF]:ATTenuation", "attenuation", 10, (0, 70), self._attenuation_db)
         self.number("[SENSe]:WAVeform:SRATe", "rate", 125e3, (12.5, 200e6))
-        self.on("[SENSe]:WAVeform:DIF:BANDwidth?", lambda: self.state["rate"] / 1.25)
+        self.choice("[SENSe]:WAVeform:DIF:FILTer:TYPE", "filter", "GAUS", "GAUSsian|FLATtop")
+        self.on("[SENSe]:WAVeform:DIF:BANDwidth?", self._bandwidth_hz)
         self.number("[SENSe]:WAVeform:SWEep:TIME", "time", 2e-3, (1e-6, 100))
         self.on("INITiate[:IMMediate]", self._measure)
         self.on("FETCh:WAVeform0?", self._data)
         self.on("FETCh:WAVeform1?", self._summary)
+
+    def _bandwidth_hz(self) -> float:
+        return float(self.state["rate"] / (1.25 if self.state["filter"] == "FLAT" else 7.5))
 
     def _attenuation_db(self, asked_db: float) -> float:
         return self.attenuation_step_db * round(asked_db / self.attenuation_step_db)

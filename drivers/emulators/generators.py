@@ -117,7 +117,8 @@ class Smw(_Generator):
         self.switch(f"{source}:IQ:STATe", "iq", False)
         self.switch(f"{arb}:STATe", "arb", False)
         self.choice(f"{arb}[:TRIGger]:SEQuence", "sequence", "SING", "AUTO|RETRigger|AAUTo|ARETrigger|SINGle")
-        self.on(f"{source}:PRESet", lambda: self._preset(level=-30.0, iq=False, sequence="AUTO"))
+        for preset in ("*RST", f"{source}:PRESet"):
+            self.on(preset, lambda: self._preset(level=-30.0, iq=False, sequence="AUTO"))
         self.on("MMEMory:DATA", self._store)
         self.on(f"{arb}:WAVeform:SELect", self._select)
         self.on(f"{arb}:WAVeform:POINts?", lambda: len(self._file.samples))

@@ -285,7 +285,11 @@ class Mso(_Scope):
         self.off("SYSTem:ERRor[:NEXT]?")
         self.on("ALLEv?", self._all_events)
         self.switch("HEADer", "header", True)
-        self.switch(f"DISplay:GLObal:{channel}:STATE", "display", False)
+        self.number("DESE", "event mask", 255, (0, 255), round)
+        self.switch(f"DISplay:WAVEView1:{channel}:STATE", "display", False)
+        self.switch("ACQuire:FASTAcq:STATE", "fast", True)
+        self.number("DATa:RESample", "thinning", 2, (1, 2**31), round)
+        self.on("CONFIGuration:ANALOg:BANDWidth?", lambda: 4e9)
         self.number(f"{channel}:TERmination", "termination", 1e6, (50, 1e6))
         self.choice(f"{channel}:COUPling", "coupling", "AC", "AC|DC|DCREJect")
         self.number(f"{channel}:PROBEFunc:EXTAtten", "attenuation", 10.0, (1e-10, 1e10))
@@ -373,7 +377,8 @@ class Mso(_Scope):
         return 5 * self.state["scale"], gain * (self.state["bandwidth"] > 1e9)
 
     def _window(self) -> Real:
-        return self._stored().screen[int(self.state["first"]) - 1 : int(self.state["last"])]
+        first, last, thinning = (int(self.state[key]) for key in ("first", "last", "thinning"))
+        return self._stored().screen[first - 1 : last : thinning]
 
     def _curve(self) -> bytes:
         codes = self._codes(self._window(), 32000, 16).clip(-32768, 32752)

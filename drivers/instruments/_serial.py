@@ -99,7 +99,7 @@ class SerialInstrument(ABC):
         self._heard(command, reply, len(reply) == count)
         return reply
 
-    def _receive_until_silence(self, command: str) -> bytes:
+    def _receive_until_silence(self, command: str, required: bool = True) -> bytes:
         reply, deadline_s = bytes(self._port.read(1)), time.monotonic() + self._timeout_s + self._pause_s
         while reply and time.monotonic() < deadline_s:
             time.sleep(self._pause_s)
@@ -107,7 +107,7 @@ class SerialInstrument(ABC):
                 break
             while (waiting := self._port.in_waiting) and time.monotonic() < deadline_s:
                 reply += self._port.read(waiting)
-        self._heard(command, reply, bool(reply))
+        self._heard(command, reply, bool(reply) or not required)
         return reply
 
     def _heard(self, command: str, reply: bytes, complete: bool) -> None:

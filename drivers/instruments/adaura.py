@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 from typing import Literal
 
 from pydantic import Field
@@ -28,14 +29,14 @@ class Adaura(SerialInstrument):
         super().__init__(settings, context, name, settings.pause_s, settings.terminator)
 
     def _ask(self, command: str, pattern: str) -> re.Match[str]:
-        """The echo and the answer may come with a silence between them."""
+        """A line of unknown content comes first, perhaps with a silence after it."""
         self._send(command)
-        reply = self._receive_until_silence(command).decode("latin-1")
-        if reply.strip() == command:
-            reply += self._receive_until_silence(command).decode("latin-1")
-        if not (match := re.search(pattern, reply)):
-            advice = "Check the address, the driver, and the channel, max_db and step_db."
-            raise self._error(f"{command!r} was answered with {reply.strip()[:120]!r}", advice)
+        reply, deadline_s = "", time.monotonic() + self._timeout_s
+        while not (match := re.search(pattern, reply)):
+            if time.monotonic() > deadline_s:
+                advice = "Check the address, the driver, and the channel, max_db and step_db."
+                raise self._error(f"{command!r} was answered with {reply.strip()[:120]!r}", advice)
+            reply += self._receive_until_silence(command, required=not reply).decode("latin-1")
         return match
 
     def _identify(self) -> str:
@@ -51,8 +52,8 @@ class Adaura(SerialInstrument):
         wanted_db = round(math.ceil(attenuation_db / step_db - 1e-9) * step_db, 2)
         with self._exchange():
             self._ask(f"set {channel} {wanted_db:.2f}", rf"Channel {channel} successfully set to \d")
-            text = self._ask("status", rf"Channel {channel}: *(\d+\.(\d+))")
-            # Some firmware shows one decimal of a quarter-decibel step.
+            text = self._ask("status", rf"Channel {channel}: *(\d+\.(\d+))\s")
+            # To the digits that it shows.
             if abs(float(text[1]) - wanted_db) > 0.51 * 10 ** -len(text[2]):
                 raise self._error(
                     f"channel {channel} is at {text[1]} dB, not {wanted_db:g}", "Check step_db."

@@ -39,7 +39,6 @@ class KeysightInfiniiVision(KeysightScope):
                 ":WAV:FORM": "WORD",
                 ":WAV:UNS": True,
                 ":WAV:BYT": "MSBF",
-                ":WAV:POIN:MODE": "RAW",
             }
         )
 
@@ -71,7 +70,8 @@ class KeysightInfiniiVision(KeysightScope):
         scpi.number(":AER?")  # reading clears it
         scpi.wait(":SING;:AER?", ":AER?", bool, duration_s)
         scpi.wait(":TRIG:FORC;:OPER:COND?", ":OPER:COND?", lambda bits: not bits & _RUNNING, duration_s)
-        scpi.run(":WAV:POIN MAX")  # fewer would be thinned out, which aliases the carrier
+        # Only a stopped scope gives its whole record. A thinned one would alias the carrier.
+        scpi.run(":WAV:POIN:MODE RAW;:WAV:POIN MAX")
         return self._preamble(word_format=1, plain_type=0)
 
     def _acquire(self, duration_s: float) -> Record:

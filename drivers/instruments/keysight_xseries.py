@@ -37,6 +37,7 @@ class KeysightXSeries(Analyser):
             {
                 "TRIG:WAV:SOUR": "IMM",
                 "WAV:AVER": False,
+                "WAV:DIF:FILT:TYPE": "FLAT",  # the Gaussian one would lower the adjacent channels
                 "CORR:SA:GAIN": 0,
                 "FORM:DATA": "REAL,32",
                 "FORM:BORD": "SWAP",

@@ -1,4 +1,4 @@
-"""Korad KA3005P supplies, also sold as Tenma, Velleman and RND. Nothing is acknowledged, so all is read back."""
+"""Korad KA3005P supplies, also sold as Tenma, Velleman and RND. They acknowledge nothing."""
 
 import re
 from typing import Literal

@@ -1,6 +1,7 @@
-"""Rohde & Schwarz FSW and FSV3000 analysers, in a channel of their IQ Analyzer."""
+"""Rohde & Schwarz FSW, FSV3000 and FSV analysers, in their IQ Analyzer."""
 
 import math
+import re
 
 from pydantic import Field
 
@@ -20,16 +21,18 @@ class FswSettings(AnalyserSettings):
 
 class RsFsw(Analyser):
     Settings = FswSettings
-    DIALECT = Dialect("an R&S FSW or FSV3000", r"Rohde ?& ?Schwarz,(FSW-?\d|FSVA?-?30\d\d)")
+    DIALECT = Dialect("an R&S FSW or FSV", r"Rohde ?& ?Schwarz,(FSW|FSVA?)-?\d")
     RATE, BANDWIDTH = "TRAC:IQ:SRAT", "TRAC:IQ:BWID"
 
     def _prepare(self) -> None:
         scpi = self._scpi
-        exists = _CHANNEL in scpi.query("INST:LIST?").replace('"', "'")
-        # In continuous mode an operation never completes.
-        scpi.run(
-            f"INST:SEL {_CHANNEL};:INIT:CONT 0" if exists else f"INST:CRE:NEW IQ,{_CHANNEL};:INIT:CONT 0"
-        )
+        if not re.match(r"FSW|FSVA?-?30\d\d", self._model):
+            enter = "TRAC:IQ 1"  # the older FSV has no channels
+        elif _CHANNEL in scpi.query("INST:LIST?").replace('"', "'"):
+            enter = f"INST:SEL {_CHANNEL}"
+        else:
+            enter = f"INST:CRE:NEW IQ,{_CHANNEL}"
+        scpi.run(f"{enter};:INIT:CONT 0")  # in continuous mode an operation never completes
         scpi.configure(
             {
                 "TRIG:SOUR": "IMM",

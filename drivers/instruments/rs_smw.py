@@ -1,6 +1,7 @@
 """Rohde & Schwarz SMW200A, SMBV100B and SMM100A vector signal generators."""
 
 import zlib
+from typing import Literal
 
 from pydantic import Field
 
@@ -15,6 +16,7 @@ _PEAK_TOLERANCE_DB = 0.1
 
 class SmwSettings(GeneratorSettings):
     path: int = Field(1, ge=1, le=2)
+    preset: Literal["all", "path"] = "all"  # "path" spares the other path, and the fading simulator
     # The pattern keeps quotes and separators out of the commands that carry it.
     directory: str = Field("/var/user", pattern=r"^(/[A-Za-z0-9_. -]+)+$")
 
@@ -25,6 +27,7 @@ class RsSmw(Generator):
 
     def __init__(self, settings: SmwSettings, context: Context, name: str) -> None:
         self._source = source = f"SOUR{settings.path}"
+        self._preset = "*RST" if settings.preset == "all" else f"{source}:PRES"
         self._arb = f"{source}:BB:ARB"
         self._file = f"'{settings.directory}/frfdm{settings.path}.wv'"
         self._output, self._frequency, self._clock = (
@@ -40,8 +43,7 @@ class RsSmw(Generator):
         super().__init__(settings, context, name)
 
     def _prepare(self) -> None:
-        # Only a preset reaches the options (noise, fading, predistortion). This one spares the other path.
-        self._scpi.run(f"{self._source}:PRES")
+        self._scpi.run(self._preset)  # only a preset reaches every option: noise, fading, predistortion
         self._scpi.configure(
             {
                 self._output: False,
@@ -61,7 +63,7 @@ class RsSmw(Generator):
         scpi.run(f"{arb}:STAT 1")
         scpi.configure({f"{self._source}:IQ:STAT": True})
         scpi.verify({f"{arb}:WAV:POIN": len(samples), self._clock: sample_rate_hz})
-        if mark not in scpi.query(f"{arb}:WAV:TAG? 'COMMENT'"):
+        if mark not in scpi.query(f"{arb}:WAV:TAG? 'comment'"):
             raise scpi.error(f"{self._file} is not the file just sent", "Check the free space on its disk.")
 
     def _playing(self) -> dict[str, Value]:

@@ -25,7 +25,9 @@ class TektronixMso(Scope):
         self._scpi.configure(
             {
                 "HEADER": False,
-                f"DISPLAY:GLOBAL:{channel}:STATE": True,
+                "DESE": 255,  # events outside this mask go unreported
+                f"DISPLAY:WAVEVIEW1:{channel}:STATE": True,
+                "ACQUIRE:FASTACQ:STATE": False,
                 f"{channel}:TERMINATION": 50,
                 f"{channel}:COUPLING": "DC",
                 f"{channel}:PROBEFUNC:EXTATTEN": 1,
@@ -40,6 +42,7 @@ class TektronixMso(Scope):
                 "DATA:SOURCE": channel,
                 "DATA:ENCDG": "SRI",
                 "DATA:WIDTH": 2,
+                "DATA:RESAMPLE": 1,
                 "DATA:START": 1,
             }
         )
@@ -47,7 +50,7 @@ class TektronixMso(Scope):
         self._scpi.raise_errors(f"{channel}:BANDWIDTH FULL")
 
     def _bandwidth_hz(self) -> float:
-        return self._limit(f"{self._channel}:BANDWIDTH?")
+        return self._limit("CONFIGURATION:ANALOG:BANDWIDTH?")
 
     def _top_rate_hz(self) -> float:
         return self._limit("ACQUIRE:MAXSAMPLERATE?")

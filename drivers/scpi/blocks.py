@@ -35,12 +35,7 @@ def read_block(link: Link, expected: int | None, progress: Callable[[int], None]
         expected = stated
     if stated not in (None, expected):
         raise BlockError(f"the block holds {stated} bytes where {expected} were expected")
-    data = link.read_exactly(expected, progress)
-    if stated is not None:
-        link.finish_block()
-    elif link.read_line() not in (b"\n", b"\r\n"):
-        raise BlockError(f"the block holds more than the {expected} bytes that were expected")
-    return data
+    return link.read_to_end(expected, progress, terminated=stated is None)
 
 
 def _stated_size(link: Link) -> int | None:

@@ -32,9 +32,10 @@ class Link:
             raw = self._resource.resource_class == "SOCKET"
             self.is_serial = self._resource.interface_type == pyvisa.constants.InterfaceType.asrl
             self._is_stream = raw or self.is_serial
-            if raw:
-                self._adopt_socket()
-            elif not self.is_serial:
+            self._adopt_socket()
+            if self.is_serial:  # an E3631A insists on two, and the rest take the second for a pause
+                self._resource.stop_bits = pyvisa.constants.StopBits.two
+            elif not raw:
                 self._clear_device()
         except BaseException:
             self.close()
@@ -42,10 +43,12 @@ class Link:
 
     def _adopt_socket(self) -> None:
         """PyVISA-py can neither set TCP_NODELAY nor time a write out, so both are done on its socket."""
-        session = getattr(self._resource.visalib, "sessions", {}).get(self._resource.session)
-        if isinstance(interface := getattr(session, "interface", None), socket.socket):
+        self._session = getattr(self._resource.visalib, "sessions", {}).get(self._resource.session)
+        if isinstance(interface := getattr(self._session, "interface", None), socket.socket):
             self._socket = interface
             interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        elif isinstance(channel := getattr(interface, "sock", None), socket.socket):  # VXI-11
+            channel.settimeout(self._timeout_s)
 
     def _clear_device(self) -> None:
         """Abort whatever an earlier connection left blocking. On a raw socket this could hang for ever."""
@@ -69,6 +72,7 @@ class Link:
             report(start)
 
     def read_line(self, extra_s: float = 0.0) -> bytes:
+        self._await_reply(self._timeout_s + extra_s)
         if extra_s:
             self._resource.timeout = _milliseconds(self._timeout_s + extra_s)
         line = bytes(self._resource.read_bytes(_LONGEST_LINE, break_on_termchar=True))
@@ -76,30 +80,47 @@ class Link:
             self._resource.timeout = _milliseconds(self._timeout_s)
         return line
 
+    def _await_reply(self, timeout_s: float) -> None:
+        """On a closed socket PyVISA-py spins until its timeout, which would hold up a shutdown."""
+        if self._socket is None or getattr(self._session, "_pending_buffer", True):
+            return
+        if not select.select([self._socket], [], [], timeout_s)[0]:
+            raise TimeoutError
+        if not self._socket.recv(1, socket.MSG_PEEK):
+            raise ConnectionError("it closed the connection")
+
     def read_exactly(self, count: int, progress: Callable[[int], None] = lambda done: None) -> bytearray:
         data, report = bytearray(), self._pacer(progress)
-        self._resource.read_termination = None  # newlines in the data would cut each read short
         while len(data) < count:
-            data += self._resource.read_bytes(min(count - len(data), _READ_PIECE), _READ_PIECE)
+            data += (piece := self._read_binary(size := min(count - len(data), _READ_PIECE)))
+            if len(piece) < size:
+                raise EOFError(f"the reply ends {count - len(data)} bytes early")
             report(len(data))
-        self._resource.read_termination = "\n"
         return data
 
-    def finish_block(self) -> None:
-        """Deal with the newline that may follow a block.
+    def read_to_end(self, count: int, progress: Callable[[int], None], *, terminated: bool) -> bytearray:
+        """The last ``count`` bytes of a reply, which a newline follows if ``terminated``, and else may."""
+        if self._is_stream:  # a newline that may not come is left for the next read to skip
+            data = self.read_exactly(count, progress)
+            rest = self.read_line() if terminated else b""
+        else:  # an unread byte would make the next command an error, so ask for more than there is
+            data = self.read_exactly(max(count - 1, 0), progress)
+            last = self._read_binary(8)
+            if len(data) + len(last) < count:
+                raise EOFError("the reply ends early")
+            missing = count - len(data)
+            data, rest = data + last[:missing], last[missing:]
+        if rest not in (b"", b"\n", b"\r\n"):
+            raise EOFError(f"the reply goes on after the {count} bytes that were expected")
+        return data
 
-        On a stream it is left for the next read to skip. Elsewhere an unread byte would make the next
-        command an error, "query interrupted".
-        """
-        from pyvisa import VisaIOError, constants
-
-        if self._is_stream or self._resource.last_status == constants.StatusCode.success:
-            return
-        try:
-            self.read_line()
-        except VisaIOError as error:
-            if error.error_code != constants.StatusCode.error_timeout:
-                raise
+    def _read_binary(self, count: int) -> bytes:
+        """Fewer only where the link marks the end of a message. Reading on past it would spin for ever."""
+        self._await_reply(self._timeout_s)
+        self._resource.read_termination = None  # newlines in the data would cut the read short
+        data = self._resource.read_bytes(count, count, break_on_termchar=not self._is_stream)
+        self._resource.read_termination = "\n"
+        return bytes(data)
 
     def _pacer(self, progress: Callable[[int], None]) -> Callable[[int], None]:
         """Pass progress on once a second, so that a long transfer does not look like a hang."""

@@ -61,7 +61,7 @@ class Session:
             raise InstrumentError(f"{name}: no address. Fill it in in the bench file, or run with --mock.")
         self._connection: _Connection = context.shared.setdefault(settings.address, _Connection())
         if not isinstance(self._connection, _Connection):
-            raise self.error("another kind of instrument has this address", "Check the bench file.")
+            raise self._named("another kind of instrument has this address", "Check the bench file.")
         self._connection.users += 1
         self._closed = False
         try:
@@ -92,6 +92,11 @@ class Session:
     def error(
         self, what: str, advice: str = "Check the instrument's display and settings."
     ) -> InstrumentError:
+        """An error to raise. Nothing is taken for granted after it: not the queue, not the settings."""
+        self.distrust()
+        return self._named(what, advice)
+
+    def _named(self, what: str, advice: str) -> InstrumentError:
         return InstrumentError(f"{self._name} at {self._settings.address}: {what}. {advice}")
 
     def close(self) -> None:
@@ -132,8 +137,6 @@ class Session:
         return reply.upper() in ("1", "+1", "ON", "YES")
 
     def nonsense(self, command: str, reply: str) -> InstrumentError:
-        """The error for a reply that makes no sense, and so may belong to another question."""
-        self.distrust()
         return self.error(
             f"{command} was answered with {reply[:80]!r}", "Check that nothing else controls it."
         )
@@ -235,7 +238,6 @@ class Session:
         try:
             action()
         except InstrumentError:
-            self.distrust()
             action()
 
     def _as_number(self, command: str, reply: str) -> float:
@@ -250,7 +252,7 @@ class Session:
     @contextmanager
     def _exchange(self, command: str) -> Iterator[Link]:
         if self._closed:
-            raise self.error("the driver has been closed", "Open it again.")
+            raise self._named("the driver has been closed", "Open it again.")
         connection = self._connection
         with connection.lock:
             doing = command
@@ -275,7 +277,7 @@ class Session:
                 raise self._explain(doing, error) from error
 
     def _explain(self, doing: str, error: Exception) -> InstrumentError:
-        if isinstance(error, BlockError):
+        if isinstance(error, BlockError | EOFError):
             return self.error(f"{doing}: {error}", "Check that nothing else controls it.")
         if isinstance(error, TimeoutError) or getattr(error, "abbreviation", "") == "VI_ERROR_TMO":
             advice = "Check its power, cable and error display, or raise timeout_s."
