@@ -105,16 +105,15 @@ def polynomial_terms(
 ) -> Integers:
     """Rows of (delay, shift, power), each standing for x[n − delay] · |x[n − delay − shift]|^power.
 
-    ``lead`` of the taps look ahead, which an alignment on the main tap makes necessary.
+    ``lead`` more taps look ahead, which an alignment on the main tap makes necessary.
     """
-    terms = [(d, 0, p) for p in range(order + 1) for d in range(-lead, taps - lead)]
-    cross_lead = min(lead, max(cross_taps - 1, 0) // 2)
+    terms = [(d, 0, p) for p in range(order + 1) for d in range(-lead, taps)]
     terms += [
         (d, sign * shift, p)
         for shift in range(1, cross_shifts + 1)
         for sign in (1, -1)
         for p in range(1, cross_order + 1)
-        for d in range(-cross_lead, cross_taps - cross_lead)
+        for d in range(cross_taps)
     ]
     return np.array(terms, dtype=np.int64)
 

@@ -16,8 +16,10 @@ _KINDS: dict[str, type[Rapp | Saleh | Polynomial]] = {"rapp": Rapp, "saleh": Sal
 #   testbed fit train_output.csv --reference train_input.csv --model mp --taps 1 -o gan-doherty.h5
 GAN_DOHERTY = Polynomial(
     terms=polynomial_terms(order=4, taps=1),
-    coefficients=np.array([1.0, 0, 0, 0, 0j]),
-    max_amplitude=1.0,
+    coefficients=np.array(
+        [1.14270 + 0.08845j, 0.07120 + 0.65254j, 0.36824 - 3.46180j, -1.09879 + 4.08098j, 0.47377 - 1.67883j]
+    ),
+    max_amplitude=0.99683,
 )
 BUILT_IN: dict[str, Amplifier] = {"rapp": Rapp(), "saleh": Saleh(), "gan-doherty": GAN_DOHERTY}
 

@@ -15,6 +15,8 @@ ReadBack = dict[str, float | int | str | bool]
 class InstrumentError(Exception):
     """An instrument failed, or did not do as asked. The message names it and says what to do."""
 
+    exit_status = 3
+
 
 class UnsupportedError(ValueError):
     """The instrument cannot serve the request. Nothing was changed."""
@@ -58,6 +60,9 @@ class Source(Instrument, Protocol):
 
     def rf_off(self) -> None:
         """Stop all output and confirm it. Works in any state, after any failure too."""
+
+    def faults(self) -> int:
+        """Gaps in the playback since ``rf_on``. A capture during which this rose is retaken."""
 
 
 class Receiver(Instrument, Protocol):

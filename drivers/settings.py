@@ -10,7 +10,7 @@ class Settings(BaseModel):
 class InstrumentSettings(Settings):
     driver: str
     address: str = ""  # empty until the user fills it in; --mock puts its emulator's here
-    timeout_s: float = Field(10.0, gt=0, le=600)
+    timeout_s: float = Field(default=10.0, gt=0, le=600)
 
 
 class SourceSettings(InstrumentSettings):
@@ -22,7 +22,7 @@ class ReceiverSettings(InstrumentSettings):
 
 
 class SupplySettings(InstrumentSettings):
-    channel: int = Field(1, ge=1, le=3)
+    channel: int = Field(default=1, ge=1, le=3)
     reversed_leads: bool = False  # a positive output wired to give a negative voltage
 
 

@@ -58,15 +58,20 @@ class SimSource(_Simulated):
     def rf_on(self) -> None:
         if self._samples is None or "level_dbm" not in self._state:
             raise InstrumentError("source: RF on needs a waveform and a level")
-        level, rate, carrier = (float(self._state[k]) for k in ("level_dbm", "sample_rate_hz", "frequency_hz"))
+        level, rate, carrier = (
+            float(self._state[k]) for k in ("level_dbm", "sample_rate_hz", "frequency_hz")
+        )
         self._world.play(self._samples * 10 ** (level / 20), rate, carrier)
 
     def rf_off(self) -> None:
         self._world.stop()
 
+    def faults(self) -> int:
+        return 0
+
 
 class SimReceiverSettings(ReceiverSettings):
-    sample_rate_hz: float | None = Field(None, gt=0)  # a capture rate other than the frame's
+    sample_rate_hz: float | None = Field(default=None, gt=0)  # a capture rate other than the frame's
 
 
 class SimReceiver(_Simulated):
@@ -89,7 +94,9 @@ class SimReceiver(_Simulated):
         return full_scale_dbm
 
     def capture(self, duration_s: float) -> Capture:
-        centre, rate, top = (float(self._state[k]) for k in ("frequency_hz", "sample_rate_hz", "full_scale_dbm"))
+        centre, rate, top = (
+            float(self._state[k]) for k in ("frequency_hz", "sample_rate_hz", "full_scale_dbm")
+        )
         samples, clipped = self._world.receive(centre, rate, math.ceil(duration_s * rate), top)
         return Capture(samples, rate, USABLE_FRACTION * rate, clipped)
 

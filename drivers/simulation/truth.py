@@ -12,13 +12,13 @@ from drivers.settings import Settings
 
 class AmplifierTruth(Settings):
     model: str = "rapp"
-    gain_db: float | None = Field(None, ge=-100, le=200)
-    saturation_dbm: float | None = Field(None, ge=-100, le=200)
-    smoothness: float = Field(2.0, gt=0, le=20)
+    gain_db: float | None = Field(default=None, ge=-100, le=200)
+    saturation_dbm: float | None = Field(default=None, ge=-100, le=200)
+    smoothness: float = Field(default=2.0, gt=0, le=20)
     am_pm_deg: float = 0.0
     threshold_v: float = -3.0
-    transconductance_a_per_v: float = Field(0.5, gt=0)
-    peak_efficiency: float = Field(0.65, gt=0, le=1)
+    transconductance_a_per_v: float = Field(default=0.5, gt=0)
+    peak_efficiency: float = Field(default=0.65, gt=0, le=1)
 
     def build(self) -> Amplifier:
         """A built-in model is 30 dB and 40 dBm unless told otherwise; a file keeps its own scale."""
@@ -34,36 +34,36 @@ class AmplifierTruth(Settings):
 
 
 class Imbalance(Settings):
-    gain_db: float = Field(0.004, ge=-6, le=6)
-    phase_deg: float = Field(0.02, ge=-45, le=45)
+    gain_db: float = Field(default=0.004, ge=-6, le=6)
+    phase_deg: float = Field(default=0.02, ge=-45, le=45)
 
 
 class Simulation(Settings):
-    seed: int = Field(1, ge=0)
+    seed: int = Field(default=1, ge=0)
     amplifier: AmplifierTruth = AmplifierTruth()
     channel: Literal["none", "rayleigh", "doubly-dispersive"] = "none"
-    tap_interval_s: float = Field(2e-6, gt=0)
+    tap_interval_s: float = Field(default=2e-6, gt=0)
 
-    dac_bits: int = Field(16, ge=2, le=24)
-    lo_leakage_dbc: float = Field(-60.0, le=0)
+    dac_bits: int = Field(default=16, ge=2, le=24)
+    lo_leakage_dbc: float = Field(default=-60.0, le=0)
     source_imbalance: Imbalance = Imbalance()
 
     delay_s: float = 1.3e-6
     random_start: bool = True
     frequency_offset_hz: float = 850.0
-    clock_offset_ppm: float = Field(0.4, ge=-1000, le=1000)
-    phase_noise_dbc_per_hz: float = Field(-122.0, le=-40)  # at 10 kHz, falling 20 dB a decade
+    clock_offset_ppm: float = Field(default=0.4, ge=-1000, le=1000)
+    phase_noise_dbc_per_hz: float = Field(default=-122.0, le=-40)  # at 10 kHz, falling 20 dB a decade
 
     noise_dbm_per_hz: float = -165.0
     noise_dbfs_per_hz: float = -145.0
-    adc_bits: int = Field(14, ge=2, le=24)
-    dc_dbfs: float = Field(-65.0, le=0)
+    adc_bits: int = Field(default=14, ge=2, le=24)
+    dc_dbfs: float = Field(default=-65.0, le=0)
     receiver_imbalance: Imbalance = Imbalance()
 
     # What the declared bench does not know, and calibration has to find.
     source_error_db: float = 0.0
     receiver_error_db: float = 0.0
-    ripple_db: float = Field(0.0, ge=0)
-    ripple_period_hz: float = Field(7e6, gt=0)
+    ripple_db: float = Field(default=0.0, ge=0)
+    ripple_period_hz: float = Field(default=7e6, gt=0)
     input_touchstone: list[str] = []
     output_touchstone: list[str] = []

@@ -47,9 +47,13 @@ class _Signal:
     carrier_hz: float
 
     def through(self, path: RfPath, gain_db: float | Real = 0.0) -> "_Signal":
-        gain = 10 ** ((path.gain_db(self.frequencies_hz) + gain_db) / 20)
-        if np.ptp(gain) == 0:
-            return _Signal(self.samples * float(gain[0]), self.rate_hz, self.carrier_hz)
+        if not path.responses and isinstance(gain_db, float | int):
+            flat = float(10 ** ((gain_db - path.loss_db) / 20))
+            return _Signal(self.samples * flat, self.rate_hz, self.carrier_hz)
+        # The simulated band is far wider than the signal, and may reach past a file's range.
+        low_hz = max((response.frequencies_hz[0] for response in path.responses), default=-np.inf)
+        high_hz = min((response.frequencies_hz[-1] for response in path.responses), default=np.inf)
+        gain = 10 ** ((path.gain_db(np.clip(self.frequencies_hz, low_hz, high_hz)) + gain_db) / 20)
         return _Signal(fft.ifft(fft.fft(self.samples) * gain), self.rate_hz, self.carrier_hz)
 
     @property
@@ -211,7 +215,9 @@ class World:
         total = np.zeros(count, np.complex64)
         if output is None or abs(output.carrier_hz - centre_hz) > rate_hz / 2:
             return total
-        ripple_db = truth.ripple_db * np.cos(2 * np.pi * output.frequencies_hz / truth.ripple_period_hz)
+        ripple_db: float | Real = 0.0
+        if truth.ripple_db:
+            ripple_db = truth.ripple_db * np.cos(2 * np.pi * output.frequencies_hz / truth.ripple_period_hz)
         signal = output.through(self._output_path, ripple_db + truth.receiver_error_db - attenuation_db)
         step = signal.rate_hz / rate_hz / (1 + truth.clock_offset_ppm * 1e-6)
         start = rng.uniform(0, len(signal.samples)) * truth.random_start - truth.delay_s * signal.rate_hz

@@ -1,0 +1,181 @@
+"""Commands that set up and drive a bench."""
+
+import logging
+from pathlib import Path
+
+import click
+
+from testbed.cli import options
+from testbed.cli.options import PATH, example
+from testbed.config.rigs import RIGS, write_rig
+
+_log = logging.getLogger("testbed")
+_bench = options.several(
+    click.option("--bench", type=PATH, required=True, metavar="FILE", help="The bench file."),
+    click.option("--mock", is_flag=True, help="Drive emulators in place of the instruments."),
+    options.overrides("Change a key of the bench or plan, by its dotted name."),
+)
+
+
+@click.command(epilog=example("testbed demo -o demo"))
+@click.option(
+    "-o",
+    "--output",
+    type=PATH,
+    metavar="DIR",
+    help="For run.h5 and report.html. Default: demo, or demo-2 if that is taken.",
+)
+@options.force
+def demo(output: Path | None, force: bool) -> None:
+    """Compare six waveforms through the model of a measured amplifier."""
+    from testbed.cli import show
+    from testbed.demo import free_folder, run_demo
+
+    folder = output or (Path("demo") if force else free_folder())
+    with show.progress() as progress:
+        run = run_demo(folder, force=force, progress=progress)
+    show.results(run, every_point=False)
+    show.line(f"Report: {(folder / 'report.html').resolve()}")
+
+
+@click.command(epilog=example("testbed init lab --rig vsg-analyser"))
+@click.argument("folder", type=PATH, metavar="DIR")
+@click.option(
+    "--rig",
+    type=click.Choice(RIGS, case_sensitive=False),
+    default="sim",
+    show_default=True,
+    help="The kind of bench.",
+)
+@options.force
+def init(folder: Path, rig: str, force: bool) -> None:
+    """Write a starting bench.toml and plan.toml."""
+    bench, plan = write_rig(folder, rig, force=force)
+    mock = " --mock" * (rig != "sim")
+    _log.info(
+        "Wrote %s and %s. Next:\n  testbed run %s --bench %s -o %s%s",
+        bench,
+        plan,
+        plan,
+        bench,
+        folder / "run.h5",
+        mock,
+    )
+
+
+@click.command(epilog=example("testbed check plan.toml --bench bench.toml --mock"))
+@click.argument("plan", type=PATH, required=False)
+@_bench
+def check(plan: Path | None, bench: Path, mock: bool, overrides: tuple[str, ...]) -> None:
+    """Identify each instrument, and show the levels and margins, with RF off."""
+    from testbed.cli import show
+    from testbed.config.setup import load_setup
+    from testbed.live.preflight import check_bench
+    from testbed.offline.tables import Rows, number
+
+    checked = check_bench(load_setup(bench, plan, overrides), mock=mock)
+    show.line(f"The bench is {checked.mode}, and RF is off. Calibration: {checked.calibration or 'none'}.")
+    show.rows(Rows("Instruments", ["Role", "Identity"], list(checked.identities.items())))
+    rows = [
+        (
+            s.name,
+            number(s.peak_dbm),
+            number(s.limit_dbm),
+            number(None if s.limit_dbm is None else s.margin_db),
+            s.limit_key,
+        )
+        for s in checked.stations
+    ]
+    title = (
+        "Peak levels at the plan's highest drive" if plan else "Peak levels at the most drive that is allowed"
+    )
+    show.rows(Rows(title, ["Where", "Peak, dBm", "Limit, dBm", "Margin, dB", "Limit"], list(rows)))
+
+
+def _ask(step: str) -> None:
+    click.echo(step, err=True, nl=False)
+    try:
+        input()
+    except EOFError:
+        raise ValueError(
+            "calibrating needs a person to move cables and press Enter; run it in a terminal"
+        ) from None
+
+
+@click.command(epilog=example("testbed calibrate --bench bench.toml --mock"))
+@_bench
+@click.option(
+    "--plan",
+    type=PATH,
+    metavar="FILE",
+    help="For its carriers and rate. Default: plan.toml beside the bench file.",
+)
+@options.force
+def calibrate(bench: Path, mock: bool, overrides: tuple[str, ...], plan: Path | None, force: bool) -> None:
+    """Measure source level, receiver scale and the bench's own floor, step by step."""
+    from testbed.cli import show
+    from testbed.config.setup import load_setup
+    from testbed.live.calibrate import calibrate_bench
+    from testbed.offline.tables import Rows, number
+
+    if plan is None and not (plan := bench.parent / "plan.toml").exists() and bench.exists():
+        raise FileNotFoundError(
+            f"there is no {plan}; give --plan FILE, whose carriers and rate are calibrated"
+        )
+    found = calibrate_bench(load_setup(bench, plan, overrides), mock=mock, force=force, ask=_ask)
+    response_db = found.receiver_response_db
+    columns = {
+        "MHz": found.frequencies_hz / 1e6,
+        "Source error, dB": found.source_offset_db,
+        "Receiver error, dB": response_db[:, response_db.shape[1] // 2],
+        "Ripple, dB": response_db.max(axis=1) - response_db.min(axis=1),
+        "Noise, dBm/Hz": found.noise_dbm_per_hz,
+        "Image, dBc": found.image_dbc,
+        "DC, dBc": found.dc_dbc,
+        "Floor EVM, dB": found.floor_evm_db,
+        "Floor ACLR, dB": found.floor_aclr_db,
+    }
+    title = f"Calibration of the {found.mode} bench" + (
+        "" if found.has_sensor else ", without a sensor: power stays uncalibrated"
+    )
+    show.rows(
+        Rows(title, list(columns), [list(map(number, row)) for row in zip(*columns.values(), strict=True)])
+    )
+
+
+@click.command(epilog=example("testbed run plan.toml --bench bench.toml -o run.h5 --set payload.blocks=400"))
+@click.argument("plan", type=PATH)
+@_bench
+@options.output("The log to write.", "LOG")
+@click.option("--resume", is_flag=True, help="Keep the points that the log already has.")
+@options.force
+def run(
+    plan: Path, bench: Path, mock: bool, overrides: tuple[str, ...], output: Path, resume: bool, force: bool
+) -> None:
+    """Check a plan against the bench's limits, then measure it."""
+    from testbed.cli import show
+    from testbed.config.setup import load_setup
+    from testbed.live.runner import run_plan
+
+    setup = load_setup(bench, plan, overrides)
+    with show.progress() as progress:
+        measured = run_plan(setup, output, mock=mock, resume=resume, force=force, progress=progress)
+    show.results(measured, every_point=False)
+    _log.info("Every point: testbed analyze %s    Figures: testbed report %s -o report.html", output, output)
+
+
+@click.command(epilog=example("testbed off --bench bench.toml"))
+@_bench
+def off(bench: Path, mock: bool, overrides: tuple[str, ...]) -> None:
+    """Make the bench safe: stop any run on it, RF off, then bias down."""
+    from testbed.config.setup import load_setup
+    from testbed.live.control import switch_off
+
+    setup = load_setup(bench, None, overrides)
+    switch_off(setup, mock=mock)
+    click.echo(
+        "RF is off" + (" and the bias is down." if setup.bench.bias else "; the bias is yours to switch off.")
+    )
+
+
+COMMANDS = (demo, init, check, calibrate, run, off)

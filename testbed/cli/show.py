@@ -1,0 +1,93 @@
+"""Results on stdout, progress on stderr."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+
+from testbed.offline import tables
+from testbed.offline.run import Run
+
+_WORDS = {"Scheme", "Limited by", "Note", "Where", "Role", "Identity", "Limit", "Setting", "Verdict", "Why"}
+
+
+def _console(stderr: bool = False) -> Console:
+    wide = not (sys.stderr if stderr else sys.stdout).isatty()
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=250 if wide else None)
+
+
+def line(text: str = "", style: str | None = None) -> None:
+    _console().print(tables.printable(text), style=style, soft_wrap=True)
+
+
+def rows(content: tables.Rows) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
+    for head in content.heads:
+        table.add_column(head, justify="left" if head in _WORDS else "right", overflow="fold")
+    for row in content.rows:
+        table.add_row(*map(tables.printable, row))
+    line()
+    line(content.title, "bold")
+    _console().print(table)
+
+
+def values(result: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(result, indent=1, allow_nan=False))
+        return
+    for key, value in result.items():
+        if isinstance(value, Mapping):
+            values({f"{key}.{name}": item for name, item in value.items()}, as_json)
+        elif value is not None:
+            decibels = isinstance(value, float) and key.endswith(("_db", "_dbc"))
+            line(f"{key:32} {value:{'.2f' if decibels else '.7g' if isinstance(value, float) else ''}}")
+
+
+def results(run: Run, *, every_point: bool) -> None:
+    line(run.name)
+    line(tables.answer(run), "bold")
+    for note in tables.cautions(run):
+        line(note, "yellow")
+    for key in tables.conditions(run):
+        rows(tables.best_rows(run, *key))
+        if equal := tables.equal_power_rows(run, *key):
+            rows(equal)
+    if every_point:
+        rows(tables.point_rows(run))
+    line()
+    line(tables.TIE)
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[..., None]]:
+    """A bar on a terminal; in a file, a line for each tenth."""
+    console, shown = _console(stderr=True), [-1]
+    columns = (
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
+    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    task = bar.add_task("preparing", total=None)
+
+    def update(done: int, total: int, what: str = "") -> None:
+        bar.update(task, completed=done, total=total, description=tables.printable(what))
+        if bar.disable and (tenth := 10 * done // total) > shown[0]:
+            shown[0] = tenth
+            with contextlib.suppress(OSError):
+                print(f"{done}/{total} {tables.printable(what)}", file=sys.stderr, flush=True)
+
+    bar.start()
+    try:
+        yield update
+    finally:
+        with contextlib.suppress(OSError):  # after a hang-up there is no terminal to tidy
+            if not bar.disable:
+                bar.stop()

@@ -1,0 +1,145 @@
+"""The bench file: which instruments fill the roles, what lies between them, and what must not be exceeded."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, create_model, model_validator
+
+from calibration.paths import RfPath, parse_touchstone
+from captures.text import read_text
+from drivers import catalogue
+from drivers.settings import (
+    AttenuatorSettings,
+    InstrumentSettings,
+    PowerMeterSettings,
+    ReceiverSettings,
+    SourceSettings,
+    SupplySettings,
+)
+from drivers.simulation.truth import Simulation
+from testbed.config.reading import Table, Tree, resolve, validate
+
+# In the order of opening: what can do harm comes first, so that it can be shut down if a later one fails.
+ROLES = {
+    "source": "source",
+    "gate": "supply",
+    "drain": "supply",
+    "attenuator": "attenuator",
+    "receiver": "receiver",
+    "power_meter": "power_meter",
+}
+
+
+class Ratings(Table):
+    name: str = ""
+    gain_db: float = Field(ge=-50, le=150)
+    max_input_dbm: float = Field(ge=-100, le=100)
+    saturation_dbm: float = Field(ge=-100, le=100)
+
+
+class DriverAmplifier(Table):
+    gain_db: float = Field(ge=0, le=100)
+    max_input_dbm: float | None = None
+
+
+class PathTable(Table):
+    loss_db: float = Field(default=0.0, ge=0, le=200)
+    touchstone: list[str] = []
+
+    def load(self, folder: Path) -> RfPath:
+        files = tuple(parse_touchstone(read_text(resolve(name, folder)), name) for name in self.touchstone)
+        return RfPath(self.loss_db, files)
+
+
+class Paths(Table):
+    input: PathTable = PathTable()
+    output: PathTable
+    meter: PathTable | None = None
+
+
+class Bias(Table):
+    drain_v: float = Field(gt=1)
+    max_drain_v: float = Field(gt=0)
+    drain_limit_a: float = Field(gt=0)
+    drain_step_v: float = Field(default=4.0, ge=0.1)
+    pinch_off_v: float | None = None
+    max_gate_v: float | None = None
+    quiescent_a: float | None = Field(default=None, gt=0)
+    gate_limit_a: float = Field(default=0.01, gt=0)
+    gate_step_v: float = Field(default=0.05, ge=0.001, le=0.5)
+    settle_s: float = Field(default=0.05, ge=0, le=10)
+    discharge_s: float = Field(default=10.0, ge=0, le=60)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.drain_v > self.max_drain_v:
+            raise ValueError(f"drain_v, {self.drain_v:g} V, is over max_drain_v, {self.max_drain_v:g} V")
+        if self.quiescent_a is not None and self.quiescent_a >= self.drain_limit_a:
+            raise ValueError("quiescent_a must be under drain_limit_a")
+        if (
+            self.pinch_off_v is not None
+            and self.max_gate_v is not None
+            and self.pinch_off_v >= self.max_gate_v
+        ):
+            raise ValueError("pinch_off_v must be under max_gate_v; a depletion-mode gate is negative")
+        return self
+
+
+class CalibrationTable(Table):
+    file: str = "calibration.h5"
+    max_age_days: float = Field(default=30.0, gt=0)
+
+
+class Guardian(Table):
+    hang_s: float = Field(default=120.0, ge=1)
+
+
+class Bench(Table):
+    amplifier: Ratings
+    driver_amplifier: DriverAmplifier | None = None
+    paths: Paths
+    source: SourceSettings
+    receiver: ReceiverSettings
+    attenuator: AttenuatorSettings | None = None
+    power_meter: PowerMeterSettings | None = None
+    gate: SupplySettings | None = None
+    drain: SupplySettings | None = None
+    bias: Bias | None = None
+    calibration: CalibrationTable = CalibrationTable()
+    guardian: Guardian = Guardian()
+    simulation: Simulation = Simulation()
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.drain is None) != (self.bias is None) or (self.gate and not self.drain):
+            raise ValueError("[drain] and [bias] go together, and [gate] needs both")
+        if self.bias:
+            given = [
+                v is not None for v in (self.bias.pinch_off_v, self.bias.max_gate_v, self.bias.quiescent_a)
+            ]
+            if not all(given) if self.gate else any(given):
+                raise ValueError("[gate] and bias.pinch_off_v, bias.max_gate_v, bias.quiescent_a go together")
+        outputs = [(s.address.strip().lower(), s.channel) for s in (self.gate, self.drain) if s and s.address]
+        if len(set(outputs)) < len(outputs):
+            raise ValueError("gate and drain are the same output of one supply; set their channel keys")
+        if self.paths.meter and not self.power_meter:
+            raise ValueError("[paths.meter] needs a [power_meter]")
+        return self
+
+    @property
+    def instruments(self) -> dict[str, InstrumentSettings]:
+        return {name: settings for name in ROLES if (settings := getattr(self, name))}
+
+
+def parse_bench(tree: Tree, source: object) -> Bench:
+    """Each instrument's table is checked against the keys of the driver that it names."""
+    tables: dict[str, Any] = {}
+    for name, role in ROLES.items():
+        if isinstance(table := tree.get(name), dict) and isinstance(table.get("driver"), str):
+            table["driver"] = table["driver"].strip().lower()
+            try:
+                tables[name] = (catalogue.load(catalogue.find(role, table["driver"]).driver).Settings, ...)
+            except ValueError as error:
+                raise ValueError(f"{source}: {name}.driver: {error}") from None
+    model: type[Bench] = create_model("Bench", __base__=Bench, **tables)
+    return validate(model, tree, source)

@@ -1,0 +1,242 @@
+"""The plan file: what to play, at which levels, and how to judge it."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from calibration.fitting import Orders
+from calibration.models import BUILT_IN, load_model
+from testbed.config.reading import Table, Tree, nearest, resolve, set_key, split_override, validate
+from waveforms.arrays import Complex
+from waveforms.equaliser import Equaliser
+from waveforms.frame import Frame, FrameFormat, SideInformation, build_frame
+from waveforms.numerology import Numerology
+from waveforms.spectrum import Channels
+
+MAX_POINTS = 50_000
+ALL_SCHEMES = ["ofdm", "clipping", "slm", "pts", "da-frfdm", "da-frfdm-exhaustive"]
+
+
+def _as_list(value: Any) -> Any:
+    """One value, a list, or {start, stop, step} with the stop included."""
+    if not isinstance(value, dict):
+        return value if isinstance(value, list) else [value]
+    for key in set(value) - {"start", "stop", "step"}:
+        raise ValueError(f"unknown key {key}; {nearest(key, ['start', 'stop', 'step'])}")
+    start, stop, step = numbers = [value.get(key, math.nan) for key in ("start", "stop", "step")]
+    if not all(type(x) in (int, float) and math.isfinite(x) for x in numbers) or step <= 0 or stop < start:
+        raise ValueError("a range is {start = …, stop = …, step = …}, and rises by a step above 0")
+    if (steps := (stop - start) / step) > MAX_POINTS:
+        raise ValueError(f"the range has {steps:.3g} steps; the limit is {MAX_POINTS:,}")
+    return [round(start + i * step, 9) for i in range(math.floor(steps + 1e-9) + 1)]
+
+
+def _names(value: Any) -> Any:
+    items = value.split(",") if isinstance(value, str) else value
+    return (
+        [v.strip().lower() if isinstance(v, str) else v for v in items] if isinstance(items, list) else items
+    )
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    if not values or len(set(values)) < len(values):
+        raise ValueError("needs at least one value, and none twice")
+    return values
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Names = Annotated[list[str], BeforeValidator(_names), AfterValidator(_distinct)]
+_Listed = BeforeValidator(_as_list), AfterValidator(_distinct)
+Levels = Annotated[list[Annotated[float, Field(ge=-200, le=100)]], _Listed[0], _Listed[1]]
+Carriers = Annotated[list[Annotated[float, Field(ge=1e3, le=1e12)]], _Listed[0], _Listed[1]]
+
+
+class Payload(Table):
+    seed: int = Field(default=1, ge=0)
+    blocks: int = Field(default=200, ge=1)
+
+
+class Waveform(Table):
+    subcarriers: int = 64
+    cp: int = 10
+    overlap: int = 6
+    oversampling: int = 10
+    symbol_duration_s: float = 128e-6
+    guard: int = 0
+    nulls: list[int] = []
+    side_information: Annotated[SideInformation, BeforeValidator(_lower)] = "known"
+    pilot_interval: int = Field(default=16, ge=1, le=64)
+
+    @property
+    def numerology(self) -> Numerology:
+        return Numerology(**self.model_dump(exclude={"side_information", "pilot_interval"}))
+
+
+class Sweep(Table):
+    schemes: Names = ALL_SCHEMES
+    modulations: Names = ["64qam"]
+    frequencies_hz: Carriers
+    input_dbm: Levels | None = None
+    output_dbm: Levels | None = None
+    predistortion: Annotated[list[bool], _Listed[0], _Listed[1]] = [False]
+    repeats: int = Field(default=1, ge=1)
+
+    @model_validator(mode="after")
+    def _one_kind_of_level(self) -> Self:
+        if (self.input_dbm is None) == (self.output_dbm is None):
+            raise ValueError("give either input_dbm or output_dbm")
+        axes = (self.schemes, self.modulations, self.frequencies_hz, self.levels_dbm, self.predistortion)
+        if (count := self.repeats * math.prod(len(axis) for axis in axes)) > MAX_POINTS:
+            raise ValueError(f"this makes {count:,} points; the limit is {MAX_POINTS:,}")
+        return self
+
+    @property
+    def swept(self) -> Literal["input", "output"]:
+        return "output" if self.input_dbm is None else "input"
+
+    @property
+    def levels_dbm(self) -> list[float]:
+        return self.input_dbm or self.output_dbm or []
+
+
+class Limits(Table):
+    evm_db: float = Field(default=-29.1, lt=0)
+    aclr_db: float = Field(default=30.0, gt=0)
+    search: bool = False
+
+
+class Capturing(Table):
+    settle_s: float = Field(default=0.0, ge=0, le=3600)
+    averages: int = Field(default=1, ge=1, le=1000)
+    headroom_db: float = Field(default=3.0, ge=0, le=30)
+
+
+class Analysis(Table):
+    equaliser: Annotated[Equaliser, BeforeValidator(_lower)] = "one-tap"
+    tracking: bool = True
+    spacing: float = Field(default=1.25, ge=1)
+    bandwidth_hz: float | None = Field(default=None, gt=0)
+    segment: int | None = Field(default=None, ge=64, le=2**22)
+
+    def channels(self, numerology: Numerology) -> Channels:
+        bandwidth_hz = self.bandwidth_hz or numerology.bandwidth_hz
+        return Channels(bandwidth_hz, self.spacing * bandwidth_hz, numerology.centre_hz)
+
+
+class Predistortion(Table):
+    iterations: int = Field(default=5, ge=1, le=50)
+    max_expansion_db: float = Field(default=3.0, ge=0, le=10)
+    order: int = Field(default=6, ge=1, le=12)
+    taps: int = Field(default=2, ge=1)
+    cross_order: int = Field(default=2, ge=0)
+    cross_taps: int = Field(default=1, ge=0)
+    cross_shifts: int = Field(default=1, ge=0)
+
+    @property
+    def orders(self) -> Orders:
+        return Orders(**self.model_dump(exclude={"iterations", "max_expansion_db"}))
+
+
+class Variant(Table, extra="allow"):
+    """A ``[schemes.NAME]`` table. Its other keys are the scheme's own options."""
+
+    type: Annotated[str | None, BeforeValidator(_lower)] = None
+    model: str | None = None
+    back_off_db: float | None = Field(default=None, ge=-10, le=40)
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if (self.model is None) != (self.back_off_db is None):
+            raise ValueError("choosing by predicted distortion needs both model and back_off_db")
+        return self
+
+    def amplifier(self, folder: Path) -> Callable[[Complex], Complex] | None:
+        """The model's curve for unit-power samples whose linear output would be back_off_db under saturation."""
+        if self.model is None or self.back_off_db is None:
+            return None
+        model = load_model(self.model if self.model in BUILT_IN else resolve(self.model, folder))
+        return model.rated(gain_db=0.0, saturation_dbm=self.back_off_db).static
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What makes one point of a run."""
+
+    scheme: str
+    modulation: str
+    frequency_hz: float
+    predistorted: bool
+    level_dbm: float
+    repeat: int = 0
+    kind: str = "sweep"  # or "search"
+
+    def __str__(self) -> str:
+        extras = ", predistorted" * self.predistorted + f", repeat {self.repeat}" * (self.repeat > 0)
+        return f"{self.scheme}, {self.modulation}, {self.frequency_hz / 1e6:g} MHz, {self.level_dbm:g} dBm{extras}"
+
+
+class Plan(Table):
+    name: str = "Waveform comparison"
+    payload: Payload = Payload()
+    waveform: Waveform = Waveform()
+    sweep: Sweep
+    schemes: dict[str, Variant] = {}
+    limits: Limits = Limits()
+    capture: Capturing = Capturing()
+    analysis: Analysis = Analysis()
+    predistortion: Predistortion = Predistortion()
+
+    @model_validator(mode="after")
+    def _can_be_built(self) -> Self:
+        for scheme, modulation in product([*self.sweep.schemes, *self.schemes], self.sweep.modulations):
+            self.frame_format(scheme, modulation)
+        self.predistortion.orders.terms(generalised=True)
+        return self
+
+    def frame_format(self, scheme: str, modulation: str) -> FrameFormat:
+        variant, waveform = self.schemes.get(scheme, Variant()), self.waveform
+        return FrameFormat(
+            scheme=variant.type or scheme,
+            modulation=modulation,
+            blocks=self.payload.blocks,
+            numerology=waveform.numerology,
+            options=variant.model_extra or {},
+            side_information=waveform.side_information,
+            pilot_interval=waveform.pilot_interval,
+        )
+
+    def frame(self, scheme: str, modulation: str, folder: Path, *, training: bool = False) -> Frame:
+        """The frame that is scored, or one with another payload for a predistorter to learn on."""
+        amplifier = self.schemes.get(scheme, Variant()).amplifier(folder)
+        return build_frame(
+            self.frame_format(scheme, modulation), self.payload.seed + training * 2**32, amplifier
+        )
+
+    def settings(self) -> list[Setting]:
+        """The points in order. Schemes alternate fastest, so that drift falls on them all alike."""
+        s = self.sweep
+        axes = product(
+            range(s.repeats), s.frequencies_hz, s.modulations, s.levels_dbm, s.predistortion, s.schemes
+        )
+        return [Setting(scheme, mod, hz, dpd, level, repeat) for repeat, hz, mod, level, dpd, scheme in axes]
+
+
+def single_frame_plan(scheme: str, modulation: str, blocks: int, seed: int, overrides: Iterable[str]) -> Plan:
+    """For making one frame with a plan's keys. Its carrier and level mean nothing."""
+    sweep = {"schemes": [scheme], "modulations": [modulation], "frequencies_hz": 1e9, "input_dbm": 0}
+    tree: Tree = {"payload": {"seed": seed, "blocks": blocks}, "sweep": sweep}
+    for keys, value in map(split_override, overrides):
+        if keys[0] not in ("waveform", "schemes", "payload"):
+            raise ValueError(
+                f"--set {'.'.join(keys)}: a frame has only waveform.*, schemes.* and payload.* keys"
+            )
+        set_key(tree, keys, value)
+    return validate(Plan, tree, "generate")

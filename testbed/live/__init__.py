@@ -1,0 +1,1 @@
+"""Everything that touches instruments: safety, bias, the runner and calibration."""

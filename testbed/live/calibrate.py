@@ -1,0 +1,221 @@
+"""The guided calibration: the source against a power sensor, then the receiver through a plain connection."""
+
+import json
+import logging
+import math
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any, Literal
+
+import numpy as np
+from scipy import fft
+
+from calibration.bench import Calibration, save_calibration
+from captures.atomic import refuse_overwrite
+from drivers.roles import InstrumentError
+from testbed.config.plan import Analysis, Capturing
+from testbed.config.setup import Setup
+from testbed.live.capturing import take
+from testbed.live.control import Controller, take_bench
+from testbed.live.interrupts import Interrupts
+from testbed.live.preflight import calibration_path, capture_s, declared_levels
+from testbed.live.rig import mode_of
+from testbed.live.safety import Chain, Drive, Signal
+from testbed.offline.point import examine, noise_floors
+from waveforms.acquisition import ReceiveError
+from waveforms.arrays import Complex, Real
+from waveforms.frame import Frame, FrameFormat, build_frame
+from waveforms.metrics import db, mean_power
+
+_log = logging.getLogger("testbed")
+_PLAUSIBLE_DB = (
+    12.0  # further than this from the declared level is a wrong connection, not an error to correct
+)
+_TONES = 4096
+_OFFSETS = np.linspace(-0.39, 0.39, 53)  # of the sample rate
+_STEPS = {
+    "sensor": "Unplug the cable from the amplifier's input, and connect the power sensor to that cable.",
+    "through": "Connect the amplifier's input cable straight to its output path, leaving the amplifier out.",
+    "amplifier": "Put the amplifier back between the two, and the power sensor on its coupler if it has one.",
+}
+
+
+def _comb(sample_rate_hz: float) -> Signal:
+    """Equal tones across the usable band. Their quadratic phases keep the peak low."""
+    bins = fft.fftfreq(_TONES, 1 / _TONES)
+    used = (np.abs(bins) <= 0.41 * _TONES) & (bins != 0)
+    samples = fft.ifft(used * np.exp(1j * np.pi * bins**2 / used.sum()))
+    return Signal(
+        (samples / mean_power(samples) ** 0.5).astype(np.complex64), sample_rate_hz, 0.82 * sample_rate_hz
+    )
+
+
+def _band_powers(samples: Complex, rate_hz: float, offsets_hz: Real) -> Real:
+    power = np.abs(fft.fft(samples - samples.mean(), norm="forward")) ** 2
+    frequencies_hz, width_hz = fft.fftfreq(len(samples), 1 / rate_hz), offsets_hz[1] - offsets_hz[0]
+    return np.array([power @ np.maximum(1 - np.abs(frequencies_hz - hz) / width_hz, 0) for hz in offsets_hz])
+
+
+def _plausible(what: str, error_db: float, step: str, low_db: float = -_PLAUSIBLE_DB) -> float:
+    if not low_db <= error_db <= _PLAUSIBLE_DB:
+        side = "above" if error_db > 0 else "below"
+        raise InstrumentError(
+            f"{what} reads {min(abs(error_db), 999):.0f} dB {side} what the bench file implies. "
+            f"Check the declared levels and losses, and this step: {_STEPS[step]}"
+        )
+    return error_db
+
+
+class _Procedure:
+    def __init__(self, control: Controller, frame: Frame, capturing: Capturing, top_dbm: float) -> None:
+        self.control, self.frame, self.capturing, self.top_dbm = control, frame, capturing, top_dbm
+        self.signal, self.comb = Signal.of(frame), _comb(frame.sample_rate_hz)
+
+    def level_dbm(self, offset_db: float) -> float:
+        """The declared level for the loaded waveform: the plan's top, or what a stronger source allows."""
+        control, drive = self.control, self.control.drive(self.top_dbm)
+        return min(self.top_dbm, control.chain.highest_input_dbm(drive) - 1) - max(offset_db, 0)
+
+    def source_offset_db(self, frequency_hz: float) -> float:
+        control, bench = self.control, self.control.rig.bench
+        assert control.meter
+        assert bench.power_meter
+        control.load(self.signal, frequency_hz)
+        most_dbm = bench.power_meter.damage_dbm - self.signal.crest_db - 3
+        # First so low that the sensor survives even behind the amplifier, or a source far stronger than declared.
+        level_dbm = min(self.level_dbm(0), most_dbm) - max(bench.amplifier.gain_db, _PLAUSIBLE_DB)
+        offset_db = 0.0
+        for _ in range(2):
+            control.set_range(level_dbm, control.drive(level_dbm))
+            with control.transmitting(level_dbm) as actual_dbm:
+                control.wait(self.capturing.settle_s)
+                reading_dbm = control.meter.read_dbm(frequency_hz)
+            # A USRP's declared output is a worst case, so it may well be much weaker.
+            offset_db = _plausible("power_meter: it", reading_dbm - actual_dbm, "sensor", low_db=-25)
+            level_dbm = min(self.level_dbm(offset_db), most_dbm - offset_db)
+        return offset_db
+
+    def _take(self, duration_s: float, offset_db: float) -> dict[str, Any]:
+        record = take(self.control, self.level_dbm(offset_db), duration_s, self.capturing, amplified=False)
+        record["input_dbm"] += offset_db
+        return record
+
+    def _shape_db(self, frequency_hz: float, offset_db: float) -> Real:
+        """The response across the band, over the declared one."""
+        comb, offsets_hz = self.comb, _OFFSETS * self.comb.sample_rate_hz
+        self.control.load(comb, frequency_hz)
+        periods = int(np.clip(self.frame.format.duration_s // comb.duration_s, 1, 32))
+        record = self._take(periods * comb.duration_s, offset_db)
+        rate_hz = record["sample_rate_hz"]
+        seen = record["capture"][: round(periods * comb.duration_s * rate_hz)]
+        power = _band_powers(seen, rate_hz, offsets_hz) - _band_powers(record["noise"], rate_hz, offsets_hz)
+        inside = np.abs(offsets_hz) <= record["usable_bandwidth_hz"] / 2
+        if record["overrange"] or not (power[inside] > 0).all():
+            raise InstrumentError(f"receiver: it is overranged, or sees only noise. {_STEPS['through']}")
+        gain_db = 10 * np.log10(
+            power[inside] / _band_powers(comb.samples, comb.sample_rate_hz, offsets_hz)[inside]
+        )
+        declared_db = np.interp(offsets_hz, record["response_hz"], record["response_db"])
+        return np.asarray(
+            np.interp(offsets_hz, offsets_hz[inside], gain_db) - declared_db - record["input_dbm"]
+        )
+
+    def _examine(self, frequency_hz: float, offset_db: float, shape_db: Real, detune_hz: float) -> Any:
+        self.control.load(self.signal, frequency_hz, detune_hz)
+        record = self._take(capture_s(self.frame, 1), offset_db)
+        record["response_db"] += np.interp(
+            record["response_hz"], _OFFSETS * self.frame.sample_rate_hz, shape_db
+        )
+        try:
+            return record, examine(record, self.frame, Analysis()).measurement
+        except ReceiveError as error:
+            raise InstrumentError(f"receiver: {error}. {_STEPS['through']}") from None
+
+    def through(self, frequency_hz: float, offset_db: float) -> dict[str, Any]:
+        shape_db = self._shape_db(frequency_hz, offset_db)
+        low_db = -_PLAUSIBLE_DB if self.control.meter else -2 * _PLAUSIBLE_DB
+        _plausible("receiver: it", float(np.median(shape_db)), "through", low_db)
+        # Tuned a little aside, the receiver's image parts from the source's.
+        _, aside = self._examine(frequency_hz, offset_db, shape_db, 0.03 * self.signal.bandwidth_hz)
+        estimates = aside.received.estimates
+        q = 10 ** ((estimates.iq_gain_db or 0) / 20) * np.exp(1j * math.radians(estimates.iq_phase_deg or 0))
+        image = complex((1 - q) / (1 + q))
+
+        record, _ = self._examine(frequency_hz, offset_db, shape_db, 0.0)
+        record["receiver_image"] = image
+        measured = examine(record, self.frame, Analysis()).measurement
+        in_band, adjacent = noise_floors(record, measured)
+        main, lower, upper = (measured.shares[band].sum() for band in ("main", "lower", "upper"))
+        noise_dbm = db(in_band * main) + float(np.median(record["response_db"]))
+        return {
+            "receiver_response_db": shape_db + db(measured.power - in_band * main) - record["input_dbm"],
+            "receiver_image": image,
+            "image_dbc": estimates.image_dbc,
+            "dc_dbc": estimates.dc_dbc,
+            "noise_dbm_per_hz": noise_dbm - db(self.signal.bandwidth_hz),
+            "floor_evm_db": db(max(10 ** (measured.evm_db / 10) - in_band, 1e-9)),
+            "floor_aclr_db": -db(max(max(lower, upper) / main - adjacent, 1e-9)),
+        }
+
+
+def calibrate_bench(
+    setup: Setup, *, mock: bool = False, force: bool = False, ask: Callable[[str], object] = input
+) -> Calibration:
+    """Calibrate at the plan's carriers and rate, with the bias down, and store the result beside the bench file.
+
+    ``ask`` shows a step and returns once it is done. On a simulated or mocked bench the steps do themselves.
+    """
+    bench, plan, mode = setup.bench, setup.require_plan(), mode_of(setup.bench, mock)
+    path = calibration_path(setup, mode)
+    refuse_overwrite(path, force)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    frequencies_hz = sorted(plan.sweep.frequencies_hz)
+    # SLM's low peaks leave the most room for level, and it suits every numerology.
+    blocks = min(plan.payload.blocks, 200)
+    frame = build_frame(FrameFormat("slm", "qpsk", blocks, plan.waveform.numerology, {"candidates": 16}))
+    top_dbm = max(plan.sweep.levels_dbm) - bench.amplifier.gain_db * (plan.sweep.swept == "output")
+    chain, signal = Chain.of(bench, setup.bench_path.parent), Signal.of(frame)
+    drives = [
+        Drive(hz, top_dbm, signal.crest_db, signal.bandwidth_hz, "calibrating") for hz in frequencies_hz
+    ]
+    chain.require_safe(drives)
+
+    with Interrupts() as interrupts, take_bench(setup, chain, mock, interrupts) as control:
+
+        def connect(what: Literal["sensor", "through"]) -> None:
+            with control.waiting_for_a_person():
+                if control.rig.world:
+                    _log.info("%s (%s)", _STEPS[what], mode)
+                    control.rig.world.connect(what)
+                else:
+                    ask(f"RF is off and the bias is down. {_STEPS[what]} Then press Enter. ")
+
+        for hz in frequencies_hz:
+            peak_dbm = top_dbm + signal.crest_db - chain.input_gain_db(hz)
+            control.source.check(hz, frame.sample_rate_hz, len(frame.samples), peak_dbm)
+            control.receiver.check(hz, frame.sample_rate_hz, capture_s(frame, 1))
+        procedure = _Procedure(control, frame, plan.capture.model_copy(update={"averages": 1}), top_dbm)
+        offsets_db = [0.0] * len(frequencies_hz)
+        if control.meter:
+            connect("sensor")
+            control.meter.zero()
+            offsets_db = [procedure.source_offset_db(hz) for hz in frequencies_hz]
+        else:
+            _log.warning("the bench has no [power_meter]: gain will be calibrated, but not power")
+        connect("through")
+        rows = [procedure.through(hz, offset) for hz, offset in zip(frequencies_hz, offsets_db, strict=True)]
+        calibration = Calibration(
+            date=datetime.now(UTC).isoformat(),
+            mode=mode,
+            instruments=json.dumps(control.identities()),
+            declared=json.dumps(declared_levels(setup)),
+            has_sensor=control.meter is not None,
+            sample_rate_hz=frame.sample_rate_hz,
+            frequencies_hz=np.array(frequencies_hz),
+            source_offset_db=np.array(offsets_db),
+            offsets_hz=_OFFSETS * frame.sample_rate_hz,
+            **{name: np.array([row[name] for row in rows]) for name in rows[0]},
+        )
+        save_calibration(path, calibration)
+    _log.info("Saved %s. %s", path, _STEPS["amplifier"])
+    return calibration

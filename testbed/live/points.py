@@ -1,0 +1,138 @@
+"""Measure one point: level or servo, predistortion if the plan asks, and the live analysis."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from calibration.predistortion import Predistorter
+from drivers.roles import UnsupportedError
+from testbed.config.plan import Setting
+from testbed.live.capturing import take
+from testbed.live.control import Controller
+from testbed.live.preflight import Preflight, capture_s
+from testbed.live.safety import Signal
+from testbed.live.servo import START_BELOW_DB, servo
+from testbed.offline.point import Details, Point, examine, summarise, unmeasured
+from waveforms.acquisition import ReceiveError
+from waveforms.alignment import nmse_db
+from waveforms.frame import Frame
+from waveforms.metrics import db, papr_db
+
+
+@dataclass(frozen=True, eq=False)
+class Taken:
+    record: dict[str, Any]
+    details: Details | None
+    error: ReceiveError | None = None
+
+    @property
+    def output_dbm(self) -> float | None:
+        return db(self.details.measurement.power) if self.details else None
+
+
+class PointTaker:
+    def __init__(self, control: Controller, flight: Preflight) -> None:
+        self._control, self._flight, self._plan = control, flight, flight.setup.require_plan()
+
+    def _take(self, frame: Frame, signal: Signal, frequency_hz: float, input_dbm: float) -> Taken:
+        self._control.load(signal, frequency_hz)
+        record = take(
+            self._control, input_dbm, capture_s(frame, self._plan.capture.averages), self._plan.capture
+        )
+        if signal.samples is not frame.samples:
+            record["played"] = signal.samples
+        try:
+            return Taken(record, examine(record, frame, self._plan.analysis))
+        except ReceiveError as error:
+            return Taken(record, None, error)
+
+    def highest_input_dbm(self, setting: Setting, crest_db: float) -> float:
+        """Within the bench file's limits, and within what the source can give."""
+        control, signal = self._control, self._flight.signals[setting.scheme, setting.modulation]
+        drive = next(drive for drive in self._flight.drives if drive.frequency_hz == setting.frequency_hz)
+        highest_dbm = control.chain.highest_input_dbm(replace(drive, crest_db=crest_db))
+        to_peak_db = crest_db - control.chain.input_gain_db(setting.frequency_hz)
+
+        def can_play(input_dbm: float) -> bool:
+            try:
+                control.source.check(
+                    setting.frequency_hz, signal.sample_rate_hz, len(signal.samples), input_dbm + to_peak_db
+                )
+            except UnsupportedError:
+                return False
+            return True
+
+        if can_play(highest_dbm):
+            return highest_dbm
+        low_dbm = drive.input_dbm  # the plan's own top, which has been checked
+        for _ in range(10):
+            middle_dbm = (low_dbm + highest_dbm) / 2
+            low_dbm, highest_dbm = (
+                (middle_dbm, highest_dbm) if can_play(middle_dbm) else (low_dbm, middle_dbm)
+            )
+        return low_dbm
+
+    def crest_db(self, setting: Setting) -> float:
+        """The most that any waveform of this point can have."""
+        return self._flight.crest_db(setting.scheme, setting.modulation, setting.predistorted)
+
+    def _servo(self, setting: Setting, frame: Frame, signal: Signal, start_dbm: float) -> Taken:
+        takes: list[Taken] = []
+
+        def measure(input_dbm: float) -> float | None:
+            takes[:] = [self._take(frame, signal, setting.frequency_hz, input_dbm)]
+            return takes[0].output_dbm
+
+        highest_dbm = self.highest_input_dbm(setting, self.crest_db(setting))
+        landing = servo(measure, setting.level_dbm, start_dbm, highest_dbm)
+        takes[0].record.update(target_reached=landing.reached, servo_captures=landing.captures)
+        return takes[0]
+
+    def _train(self, setting: Setting, input_dbm: float) -> tuple[Predistorter, float]:
+        """Learn on another payload, and keep the most linear round. Also the input that it settled on."""
+        key, options = (setting.scheme, setting.modulation), self._plan.predistortion
+        frame = self._flight.training[key]
+        # Peaks between the samples count too, and a limited peak regrows a little there.
+        limit_db = papr_db(self._flight.frames[key].samples) + options.max_expansion_db - 0.3
+        current = Predistorter.untrained(options.orders.terms(generalised=True), frame.samples, limit_db)
+        best, best_db = (current, input_dbm), 0.0
+        for last in [False] * options.iterations + [True]:
+            played = current(frame.samples)
+            taken = self._take(frame, Signal.of(frame, played), setting.frequency_hz, input_dbm)
+            if taken.details is None or len(taken.details.output) < len(played):
+                break
+            output = taken.details.output[: len(played)]
+            gain = complex((output @ frame.samples.conj()) / len(played))
+            if (error_db := nmse_db(output, gain * frame.samples)) < best_db:
+                best, best_db = (current, input_dbm), error_db
+            if not last:
+                current = current.learn(frame.samples, played, output)
+            if self._plan.sweep.swept == "output":  # stay a little under the target as the gain moves
+                step_db = min(setting.level_dbm - 0.1 - db(taken.details.measurement.power), 0.5)
+                input_dbm = min(input_dbm + step_db, self.highest_input_dbm(setting, self.crest_db(setting)))
+        return best
+
+    def measure(self, index: int, setting: Setting) -> tuple[dict[str, Any], Point, ReceiveError | None]:
+        """The point's record for the log, its results, and why it has no metrics if it has none."""
+        key, by_output = (setting.scheme, setting.modulation), self._plan.sweep.swept == "output"
+        frame, signal, input_dbm = self._flight.frames[key], self._flight.signals[key], setting.level_dbm
+        if world := self._control.rig.world:
+            world.begin_point(repr(setting), repr((setting.frequency_hz, setting.repeat)))
+        taken, extras = None, {}
+        if by_output:
+            start_dbm = setting.level_dbm - self._control.rig.bench.amplifier.gain_db - START_BELOW_DB
+            first = replace(setting, level_dbm=setting.level_dbm - 0.5 * setting.predistorted)
+            taken = self._servo(first, frame, signal, start_dbm)
+            input_dbm = taken.record["input_dbm"]
+        if setting.predistorted and not (taken and taken.error):
+            predistorter, input_dbm = self._train(setting, input_dbm)
+            signal, extras = (
+                Signal.of(frame, predistorter(frame.samples)),
+                {"predistorter": vars(predistorter)},
+            )
+            taken = self._servo(setting, frame, signal, input_dbm - 0.2) if by_output else None
+        taken = taken or self._take(frame, signal, setting.frequency_hz, input_dbm)
+        record = {"index": index, **asdict(setting), **taken.record, **extras}
+        point = (
+            summarise(record, frame, taken.details) if taken.details else unmeasured(record, str(taken.error))
+        )
+        return record, point, taken.error

@@ -1,0 +1,1 @@
+"""Analysis of logs and sample files. Nothing here loads a driver."""

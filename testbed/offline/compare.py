@@ -1,0 +1,145 @@
+"""Judge a run against a baseline, point by point."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+from xml.etree import ElementTree
+
+from pydantic import Field
+
+from testbed.config.plan import Setting
+from testbed.config.reading import Table, Tree, differences, set_key, split_override, validate
+from testbed.offline.jackknife import METRICS, replicates, standard_error
+from testbed.offline.point import Point
+from testbed.offline.run import Run
+
+Verdict = Literal["pass", "regression", "missing"]
+
+
+class Tolerances(Table):
+    power_db: float = Field(default=0.2, ge=0)
+    papr_db: float = Field(default=0.3, ge=0)
+    evm_db: float = Field(default=0.5, ge=0)
+    aclr_db: float = Field(default=0.5, ge=0)
+    efficiency_percent: float = Field(default=1.0, ge=0)  # in points
+    ber_ratio: float = Field(default=1.5, ge=1)
+    sigmas: float = Field(default=3.0, ge=0)  # standard errors of the difference, on top of a tolerance
+
+    @classmethod
+    def parse(cls, overrides: Iterable[str]) -> "Tolerances":
+        tree: Tree = {}
+        for keys, value in map(split_override, overrides):
+            set_key(tree, keys, value)
+        return validate(cls, tree, "--tolerance")
+
+
+# The tolerance for each metric, and the direction that is worse: 0 for either.
+_JUDGED = {
+    "input_dbm": ("power_db", 0),
+    "output_dbm": ("power_db", 0),
+    "papr_db": ("papr_db", 1),
+    "captured_papr_db": ("papr_db", 0),
+    "evm_db": ("evm_db", 1),
+    "aclr_lower_db": ("aclr_db", -1),
+    "aclr_upper_db": ("aclr_db", -1),
+    "drain_efficiency_percent": ("efficiency_percent", -1),
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    setting: Setting
+    verdict: Verdict
+    reasons: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Comparison:
+    name: str
+    outcomes: list[Outcome]
+    differences: list[str]  # between the two set-ups
+    unmatched: int  # points of the run that the baseline has no plan for
+
+    def count(self, verdict: Verdict) -> int:
+        return sum(outcome.verdict == verdict for outcome in self.outcomes)
+
+    @property
+    def passed(self) -> bool:
+        return self.count("pass") == len(self.outcomes)
+
+    def junit(self) -> bytes:
+        """A regression is a failure and a missing point an error, so that neither shows as a pass."""
+
+        def text(value: object) -> str:
+            return re.sub("[\0-\b\v\f\x0e-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(value))
+
+        counts = {
+            "tests": len(self.outcomes),
+            "failures": self.count("regression"),
+            "errors": self.count("missing"),
+        }
+        suite = ElementTree.Element(
+            "testsuite", {k: text(v) for k, v in {"name": self.name, **counts}.items()}
+        )
+        for outcome in self.outcomes:
+            case = ElementTree.SubElement(
+                suite, "testcase", classname=text(self.name), name=text(outcome.setting)
+            )
+            if outcome.verdict != "pass":
+                tag = "failure" if outcome.verdict == "regression" else "error"
+                ElementTree.SubElement(
+                    case, tag, type=outcome.verdict, message=text("; ".join(outcome.reasons))
+                )
+        ElementTree.SubElement(suite, "system-out").text = text("\n".join(self.differences))
+        root = ElementTree.Element("testsuites")
+        root.append(suite)
+        ElementTree.indent(root)
+        return bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True))
+
+
+def _scatter(old: Point, new: Point, metric: str) -> float:
+    """The standard error of the difference. What the payload does to both alike cancels."""
+    if metric not in METRICS:
+        return 0.0
+    before, after = replicates([old], metric), replicates([new], metric)
+    if len(before) == len(after):
+        return standard_error(after - before) or 0.0
+    return float(((standard_error(before) or 0.0) ** 2 + (standard_error(after) or 0.0) ** 2) ** 0.5)
+
+
+def _judge(setting: Setting, old: Point | None, new: Point | None, tolerances: Tolerances) -> Outcome:
+    if old is None or old.problem:
+        return Outcome(setting, "missing", (f"in the baseline: {old.problem if old else 'not measured'}",))
+    if new is None or new.problem:
+        return Outcome(setting, "missing", (new.problem or "" if new else "not measured",))
+    worse, absent = [], []
+    for metric, (key, direction) in _JUDGED.items():
+        before, after = getattr(old, metric), getattr(new, metric)
+        if before is not None and after is None:
+            absent.append(f"{metric} was not measured")
+        elif before is not None:
+            allowed = getattr(tolerances, key) + tolerances.sigmas * _scatter(old, new, metric)
+            if ((after - before) * direction if direction else abs(after - before)) > allowed:
+                worse.append(f"{metric} {before:.2f} → {after:.2f} (allowed {allowed:.2f})")
+    if (
+        old.ber_high is not None
+        and new.ber_low is not None
+        and new.ber_low > old.ber_high * tolerances.ber_ratio
+    ):
+        worse.append(f"ber {old.ber:.2g} → {new.ber:.2g}")
+    return Outcome(setting, "regression" if worse else "missing" if absent else "pass", (*worse, *absent))
+
+
+def compare_runs(baseline: Run, run: Run, tolerances: Tolerances | None = None) -> Comparison:
+    """Every point that the baseline planned is judged. Search points differ from run to run, and are not."""
+    old, new = ({p.setting: p for p in each.analyze() if p.kind == "sweep"} for each in (baseline, run))
+    if baseline.plan.sweep.swept != run.plan.sweep.swept:
+        new = {}  # the same number is another level
+    planned = baseline.plan.settings()
+    outcomes = [
+        _judge(setting, old.get(setting), new.get(setting), tolerances or Tolerances()) for setting in planned
+    ]
+    return Comparison(
+        run.name, outcomes, differences(baseline.setup, run.setup), len(set(new) - set(planned))
+    )

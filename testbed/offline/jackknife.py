@@ -1,0 +1,51 @@
+"""A metric's scatter, from leaving out each part of the frame in turn.
+
+Every point of a run plays the same payload, so the same part is left out of them all. That carries the
+payload's own scatter through an interpolation, and cancels what two schemes or two runs have in common.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from testbed.offline.point import Point
+from waveforms.arrays import Real
+
+_RATIOS = {
+    "output_dbm": ("power", "slots"),
+    "evm_db": ("error", "symbols"),
+    "aclr_lower_db": ("main", "lower"),
+    "aclr_upper_db": ("main", "upper"),
+}
+METRICS = tuple(_RATIOS)
+_LEAST_PARTS = 4
+
+
+def replicates(repeats: Sequence[Point], metric: str) -> Real:
+    """The metric of these points pooled: from all of the frame first, then without each part of it."""
+    same = len({len(point.shares["slots"]) for point in repeats}) == 1
+
+    def sums(name: str) -> Real:
+        total = math.fsum(value for point in repeats for value in point.shares[name])
+        if not same or len(repeats[0].shares[name]) < _LEAST_PARTS:
+            return np.array([total])
+        return np.asarray(total - np.append(0, np.sum([point.shares[name] for point in repeats], axis=0)))
+
+    above, below = (np.maximum(sums(name), 1e-300) for name in _RATIOS[metric])
+    return np.asarray(10 * np.log10(above / below))
+
+
+def standard_error(values: Real) -> float | None:
+    """None when the frame is too short to part."""
+    return math.sqrt((len(values) - 2) * values[1:].var()) if len(values) > 1 else None
+
+
+def interval(values: Real) -> tuple[float, float] | tuple[None, None]:
+    """95 %, by Student's t."""
+    from scipy.special import stdtrit
+
+    if (error := standard_error(values)) is None:
+        return None, None
+    half = float(stdtrit(len(values) - 2, 0.975)) * error
+    return float(values[0]) - half, float(values[0]) + half

@@ -1,0 +1,195 @@
+"""A logged run, opened lazily: its set-up, its samples, and the results that follow from them."""
+
+import json
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from captures.log import DamagedError, Log, is_log
+from captures.recording import Recording
+from testbed.config.plan import Plan, Setting
+from testbed.config.reading import set_key, split_override, validate
+from testbed.offline.best import Best, find_best
+from testbed.offline.point import Details, Point, analyse_point, examine, unmeasured
+from testbed.parallel import Mapper
+from waveforms.dfrft import angle_offset
+from waveforms.frame import Frame, FrameFormat
+from waveforms.schemes.chirp import ChirpScheme
+
+_BULK = ("rf_record_v", "transcript")
+_CHUNK = 12
+
+
+def frame_record(frame: Frame) -> dict[str, Any]:
+    record = vars(frame) | {"format": json.dumps(frame.format.describe())}
+    if isinstance(scheme := frame.format.make_scheme(), ChirpScheme):
+        duration_s = frame.format.numerology.symbol_duration_s
+        record["alpha_offset_rad"] = angle_offset(frame.side_info, duration_s, scheme.grid)
+    return record
+
+
+def frame_name(plan: Plan, scheme: str, modulation: str) -> str:
+    """By position, since a scheme's name is the user's text."""
+    schemes, modulations = plan.sweep.schemes, plan.sweep.modulations
+    return f"{modulations.index(modulation) * len(schemes) + schemes.index(scheme):03d}"
+
+
+class Run:
+    """``overrides`` are KEY=VALUE for the plan's ``analysis`` and ``limits`` tables. The log is never changed."""
+
+    def __init__(
+        self, path: str | Path, overrides: Iterable[str] = (), *, points: list[Point] | None = None
+    ) -> None:
+        self._log = Log(path)
+        self._overrides = tuple(overrides)
+        self._frames: dict[str, Frame] = {}
+        self._points = points  # a live run has them already
+        self._setup = self._log.read("setup")
+        self.path = self._log.path
+        self.name: str = self._log.attributes["name"]
+        self.mode: str = self._log.attributes["mode"]  # hardware, mocked or simulated
+        self.started: str = self._log.attributes["started"]
+        tree = json.loads(self._setup["plan"])
+        for keys, value in map(split_override, self._overrides):
+            if keys[0] not in ("analysis", "limits"):
+                raise ValueError(
+                    f"--set {'.'.join(keys)}: after a run only analysis.* and limits.* can change"
+                )
+            set_key(tree, keys, value)
+        self.plan = validate(Plan, tree, "--set" if self._overrides else self.path)
+
+    @cached_property
+    def _sessions(self) -> list[dict[str, Any]]:
+        sessions = []
+        for number in self._log.numbers("sessions"):
+            try:
+                sessions.append(self._log.read_attributes(Log.name_of("sessions", number)))
+            except DamagedError as error:
+                sessions.append({"status": "unknown", "message": str(error)})
+        return sessions or [{"status": "unfinished"}]
+
+    @property
+    def status(self) -> str:
+        """finished, interrupted, failed, or unfinished: still running, or killed."""
+        return str(self._sessions[-1]["status"])
+
+    @property
+    def setup(self) -> dict[str, Any]:
+        """Bench, plan, instruments, software, calibration date and mode, as plain values."""
+        parsed = {key: json.loads(self._setup[key]) for key in ("bench", "plan", "instruments", "software")}
+        return parsed | {"calibration": self._setup.get("calibration_date"), "mode": self.mode}
+
+    @property
+    def indices(self) -> list[int]:
+        """The points that have been committed."""
+        return self._log.numbers("points")
+
+    def frame(self, scheme: str, modulation: str) -> Frame:
+        name = frame_name(self.plan, scheme, modulation)
+        if name not in self._frames:
+            record = self._log.read(f"frames/{name}")
+            frame_format = FrameFormat.from_description(json.loads(record["format"]))
+            arrays = (record[key] for key in ("seed", "symbols", "side_info", "papr_db", "samples"))
+            self._frames[name] = Frame(frame_format, *arrays)
+        return self._frames[name]
+
+    def _record(self, index: int) -> dict[str, Any]:
+        if index not in (indices := self.indices):
+            held = f"points {indices[0]} to {indices[-1]}" if indices else "no points yet"
+            raise ValueError(f"{self.path} has no point {index}; it holds {held}")
+        return self._log.read(Log.name_of("points", index), skip=_BULK)
+
+    def samples(self, index: int) -> Recording:
+        """A point's raw capture: √mW at the receiver's connector, as the receiver gave it."""
+        record = self._record(index)
+        return Recording(
+            record["capture"], record["sample_rate_hz"], record["frequency_hz"], overrange=record["overrange"]
+        )
+
+    def played(self, index: int) -> Recording:
+        """One period of what the source played, predistortion included, at unit mean power."""
+        record = self._record(index)
+        frame = self.frame(record["scheme"], record["modulation"])
+        metadata = {"frame": frame.describe()}
+        return Recording(
+            record.get("played", frame.samples), frame.sample_rate_hz, record["frequency_hz"], metadata
+        )
+
+    def details(self, index: int) -> Details:
+        """A point's aligned input and output, symbols, spectrum, and AM/AM and AM/PM curves."""
+        record = self._record(index)
+        return examine(record, self.frame(record["scheme"], record["modulation"]), self.plan.analysis)
+
+    def point(self, index: int) -> Point:
+        """A point's results, from its raw capture. A damaged one has a ``problem`` and no metrics."""
+        try:
+            record = self._log.read(Log.name_of("points", index), skip=_BULK)
+            return analyse_point(
+                record, self.frame(record["scheme"], record["modulation"]), self.plan.analysis
+            )
+        except DamagedError as error:
+            planned = self._planned
+            setting = (
+                planned[index] if index < len(planned) else Setting("", "", 0.0, False, 0.0, kind="search")
+            )
+            return unmeasured({"index": index, **vars(setting)}, str(error))
+
+    @cached_property
+    def _planned(self) -> list[Setting]:
+        return self.plan.settings()
+
+    def analyze(self, mapper: Mapper = map) -> list[Point]:
+        """Every point's results, in plan order. They are worked out once."""
+        if self._points is None:
+            indices, path = self.indices, self.path.resolve()
+            chunks = [indices[first : first + _CHUNK] for first in range(0, len(indices), _CHUNK)]
+            if mapper is map:
+                self._points = [self.point(index) for index in indices]
+            else:
+                tasks = [(path, self._overrides, chunk) for chunk in chunks]
+                self._points = [point for points in mapper(_analyse_chunk, tasks) for point in points]
+        return self._points
+
+    @cached_property
+    def best(self) -> list[Best]:
+        return find_best((point for point in self.analyze() if point.scheme), self.plan.limits)
+
+    def table(self) -> list[dict[str, Any]]:
+        """The points as rows of plain values, ready for ``pandas.DataFrame``."""
+        return [point.row() for point in self.analyze()]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader of the results has to know about the run as a whole."""
+        notes = [note for session in self._sessions for note in json.loads(session.get("warnings", "[]"))]
+        if self.status != "finished":
+            reason = f" ({message})" if (message := self._sessions[-1].get("message")) else ""
+            count = f"{len(self.indices)} of {len(self._planned)} points"
+            notes.insert(0, f"the run is {self.status}{reason}, with {count}".replace("is failed", "failed"))
+        return list(dict.fromkeys(notes))
+
+
+def _analyse_chunk(task: tuple[Path, tuple[str, ...], list[int]]) -> list[Point]:
+    path, overrides, indices = task
+    run = Run(path, overrides)
+    return [run.point(index) for index in indices]
+
+
+def open_log(path: str | Path, overrides: Iterable[str] = ()) -> Run:
+    """Open a finished or unfinished run by its log's name. Nothing is analysed until it is asked for."""
+    return Run(path, overrides)
+
+
+def find_logs(paths: Iterable[Path]) -> list[Path]:
+    """The given files, and the logs in or under the given folders."""
+    logs = []
+    for path in paths:
+        if not path.is_dir():
+            logs.append(path)
+            continue
+        files = [file for file in sorted(path.rglob("*.h5")) if file.parent.suffix != ".parts"]
+        if not (found := [file for file in files if is_log(file) is not False]):
+            raise FileNotFoundError(f"{path} holds no log; logs are the .h5 files that `testbed run` writes")
+        logs += found
+    return logs

@@ -1,0 +1,175 @@
+"""One self-contained HTML page for one run or several."""
+
+import base64
+import io
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from captures.atomic import atomic_write, refuse_overwrite
+from captures.log import is_log
+from testbed.config.reading import differences
+from testbed.offline import tables
+from testbed.offline.definitions import DEFINITIONS
+from testbed.offline.run import Run
+from testbed.report import signals, sweeps
+from testbed.report.canvas import STYLE
+
+_MOST_SECTIONS = 12  # with figures; every one has its table
+
+
+@dataclass(frozen=True)
+class _Picture:
+    caption: str
+    source: str
+    wide: bool
+
+
+class _Gallery:
+    """Turns each figure into a data URL at once, so that none stays in memory."""
+
+    def __init__(self, folder: Path | None, force: bool) -> None:
+        self._folder, self._force = folder, force
+
+    def add(self, name: str, caption: str, figure: Figure | None) -> list[_Picture]:
+        if figure is None:
+            return []
+        if self._folder:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            refuse_overwrite(self._folder / f"{name}.pdf", self._force)
+            with atomic_write(self._folder / f"{name}.pdf") as temporary:
+                figure.savefig(temporary, format="pdf", dpi=300)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+        wide = figure.get_figwidth() > 7
+        figure.clear()
+        return [
+            _Picture(
+                caption, "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), wide
+            )
+        ]
+
+
+def _section(run: Run, modulation: str, frequency_hz: float, gallery: _Gallery | None) -> dict[str, Any]:
+    section: dict[str, Any] = {
+        "title": tables.condition(modulation, frequency_hz),
+        "best": tables.best_rows(run, modulation, frequency_hz),
+        "equal": tables.equal_power_rows(run, modulation, frequency_hz),
+        "lead": [],
+        "pictures": [],
+    }
+    points = [p for p in run.analyze() if p.group[1:3] == (modulation, frequency_hz) and not p.problem]
+    if gallery is None or not points:
+        return section
+
+    def add(name: str, caption: str, figure: Figure | None) -> list[_Picture]:
+        return gallery.add(f"{modulation}-{frequency_hz / 1e6:g}MHz-{name}", caption, figure)
+
+    best = [row for row in run.best if row.group[1:3] == (modulation, frequency_hz)]
+    lead = (
+        "aclr"
+        if sum(b.limited_by == "aclr" for b in best) > sum(b.limited_by == "evm" for b in best)
+        else "evm"
+    )
+    target_dbm = tables.common_power_dbm(run, modulation, frequency_hz)
+    shown = signals.snapshots(run, points, target_dbm)
+    section["lead"] = add(
+        "comparison",
+        "Rings mark each scheme's highest clean power.",
+        sweeps.comparison(run, points, best, lead),
+    )
+    near = "near equal output power"
+    section["pictures"] = [
+        *add("ccdf", "Share of blocks at or above a PAPR, as sent.", signals.ccdf_figure(run, modulation)),
+        *add(
+            "spectra",
+            f"Output spectra {near}. Main and adjacent channels are shaded.",
+            signals.spectra(shown),
+        ),
+        *add("constellations", f"Equalised symbols {near}.", signals.constellations(shown)),
+        *add("evm", "EVM against output power.", sweeps.evm(run, points)),
+        *add("aclr", "ACLR of the worse side against output power.", sweeps.aclr(run, points)),
+        *add(
+            "errors",
+            "Errors against output power. A level without bit errors lies under the bound.",
+            sweeps.errors(run, points),
+        ),
+        *add("efficiency", "Drain efficiency against output power.", sweeps.efficiency(run, points)),
+        *add("gain", "Mean gain against output power.", sweeps.gain(run, points)),
+        *add("subcarriers", f"EVM of each subcarrier, {near}.", signals.subcarriers(run, shown)),
+        *add(
+            "am",
+            "The amplifier's curves, from the capture with the highest peaks.",
+            signals.am_curves(run, points),
+        ),
+    ]
+    return section
+
+
+def _across(runs: Sequence[Run], gallery: _Gallery) -> dict[str, Any]:
+    latest, pictures = runs[-1], []
+    for modulation, frequency_hz in tables.conditions(latest)[:_MOST_SECTIONS]:
+        name, title = f"{modulation}-{frequency_hz / 1e6:g}MHz", tables.condition(modulation, frequency_hz)
+        caption = f"All runs, {title}. The latest has markers; earlier ones are fainter with age."
+        pictures += gallery.add(f"{name}-overlay", caption, sweeps.overlay(runs, modulation, frequency_hz))
+        pictures += gallery.add(
+            f"{name}-trend",
+            f"Highest clean power over time, {title}.",
+            sweeps.trend(runs, modulation, frequency_hz),
+        )
+    rows: list[Sequence[str]] = [
+        [
+            run.name,
+            run.path.name,
+            run.started[:19].replace("T", " "),
+            run.mode,
+            run.status,
+            "; ".join(differences(latest.setup, run.setup)[:6]),
+        ]
+        for run in runs
+    ]
+    heads = ["Run", "Log", "Started, UTC", "Bench", "Status", "Latest → this run"]
+    cautions = [f"{run.path.name}: {note}" for run in runs[:-1] for note in tables.cautions(run)]
+    return {"table": tables.Rows("Runs", heads, rows), "pictures": pictures, "cautions": cautions}
+
+
+def write_report(
+    runs: Run | Sequence[Run], path: str | Path, *, figures: str | Path | None = None, force: bool = False
+) -> Path:
+    """The latest run in full, and with several an overlay and a trend. ``figures`` is a folder for PDFs."""
+    ordered = sorted([runs] if isinstance(runs, Run) else runs, key=lambda run: run.started)
+    path, run = Path(path), ordered[-1]
+    if is_log(path):
+        raise ValueError(f"{path} is a log; give the report a name of its own, such as report.html")
+    refuse_overwrite(path, force)
+    gallery = _Gallery(Path(figures) if figures else None, force)
+    with rc_context(STYLE):
+        sections = [
+            _section(run, *key, gallery if n < _MOST_SECTIONS else None)
+            for n, key in enumerate(tables.conditions(run))
+        ]
+        across = _across(ordered, gallery) if len(ordered) > 1 else None
+    loader = FileSystemLoader(Path(__file__).parent, encoding="utf-8")
+    page = Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template("page.html")
+    stream = page.stream(
+        run=run,
+        answer=tables.answer(run),
+        cautions=tables.cautions(run),
+        tie=tables.TIE,
+        sections=sections,
+        across=across,
+        points=tables.point_rows(run),
+        instruments=tables.Rows("Instruments", ["Role", "Identity"], list(run.setup["instruments"].items())),
+        setup=json.dumps(run.setup, indent=1, ensure_ascii=False),
+        definitions=DEFINITIONS,
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace") as file:
+        file.writelines(stream)
+    return path

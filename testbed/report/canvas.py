@@ -1,0 +1,61 @@
+"""The look that all of the report's figures share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from testbed.offline.tables import MODES, label, printable
+from testbed.styles import style_of
+
+STYLE: Any = {
+    "font.size": 9,
+    "axes.grid": True,
+    "grid.color": "#e3e3e3",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3.5,
+    "legend.fontsize": 8,
+    "legend.framealpha": 0.85,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "frfdm",
+    "text.parse_math": False,  # names are users' text
+}
+LIMIT, FLOOR = "#b00020", "#777777"
+
+
+def canvas(
+    mode: str, columns: int = 1, rows: int = 1, size: tuple[float, float] = (5.6, 3.7)
+) -> tuple[Figure, list[Axes]]:
+    """A figure that says so if it is not from hardware, since it may be taken out of its page."""
+    figure = Figure(figsize=size, layout="constrained")
+    if mode in MODES:
+        figure.text(0.995, 0.005, mode, ha="right", va="bottom", color=FLOOR, fontsize=7)
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def look(scheme: str, predistorted: bool = False) -> dict[str, Any]:
+    style = style_of(scheme)
+    return {
+        "color": style.colour,
+        "marker": style.marker,
+        "linestyle": "--" if predistorted else "-",
+        "markerfacecolor": "white" if predistorted else style.colour,
+    }
+
+
+def legend(axes: Axes, curves: Sequence[tuple[str, bool]], **placement: Any) -> None:
+    """One entry a scheme, one for predistortion, and whatever else on the axes has a label."""
+    schemes = list(dict.fromkeys(scheme for scheme, _ in curves))
+    handles: list[Any] = [Line2D([], [], **look(scheme)) for scheme in schemes]
+    names = [printable(label(scheme)) for scheme in schemes]
+    if any(predistorted for _, predistorted in curves):
+        handles, names = (
+            [*handles, Line2D([], [], color=FLOOR, linestyle="--")],
+            [*names, "with predistortion"],
+        )
+    others, other_names = axes.get_legend_handles_labels()
+    axes.legend([*handles, *others], [*names, *other_names], **placement)

@@ -1,0 +1,167 @@
+"""Figures of single captures and of the frames as sent."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from testbed.offline.best import by_curve
+from testbed.offline.point import Point
+from testbed.offline.run import Run
+from testbed.offline.tables import label, printable
+from testbed.report.canvas import FLOOR, canvas, legend, look
+from testbed.report.sweeps import logarithmic
+from waveforms.arrays import Complex, Real
+from waveforms.metrics import ccdf
+from waveforms.spectrum import Channels
+
+_SYMBOLS = 6000
+_BINS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The little of one capture that the figures need."""
+
+    mode: str
+    point: Point
+    symbols: Complex
+    frequencies_hz: Real
+    density_dbm_per_hz: Real
+    evm_by_subcarrier_db: Real
+    channels: Channels
+
+    @property
+    def curve(self) -> tuple[str, bool]:
+        return self.point.scheme, self.point.predistorted
+
+
+def snapshots(run: Run, points: Sequence[Point], output_dbm: float | None) -> list[Snapshot]:
+    """For each curve, the point nearest this output power, or else its highest."""
+    found = []
+    for own in by_curve(points).values():
+        point = min(
+            own, key=lambda p: abs((p.output_dbm or 0.0) - (1e3 if output_dbm is None else output_dbm))
+        )
+        measured = run.details(point.index).measurement
+        spectrum, channels = measured.spectrum, measured.channels
+        shown = np.abs(spectrum.frequencies_hz) <= min(
+            measured.usable_bandwidth_hz / 2, 2.6 * channels.spacing_hz
+        )
+        width = max(int(shown.sum()) // _BINS, 1)
+        frequencies_hz, density = (
+            values[shown][: shown.sum() // width * width].reshape(-1, width).mean(axis=1)
+            for values in (spectrum.frequencies_hz, spectrum.density)
+        )
+        symbols = measured.symbols.ravel()[:_SYMBOLS].copy()
+        density_db = 10 * np.log10(density + 1e-30)
+        found.append(
+            Snapshot(
+                run.mode, point, symbols, frequencies_hz, density_db, measured.evm_by_subcarrier_db, channels
+            )
+        )
+    return found
+
+
+def ccdf_figure(run: Run, modulation: str) -> Figure:
+    figure, (axes,) = canvas(run.mode)
+    schemes = list(
+        dict.fromkeys(p.scheme for p in run.analyze() if p.modulation == modulation and not p.problem)
+    )
+    for scheme in schemes:
+        axes.plot(*ccdf(run.frame(scheme, modulation).papr_db), markevery=0.2, **look(scheme))
+    logarithmic(axes)
+    axes.set(xlabel="PAPR of a block, dB", ylabel="Share of blocks")
+    legend(axes, [(scheme, False) for scheme in schemes], loc="upper right")
+    return figure
+
+
+def spectra(shown: Sequence[Snapshot]) -> Figure:
+    figure, (axes,) = canvas(shown[0].mode)
+    channels = shown[0].channels
+    for channel in (-1, 0, 1):
+        edges_hz = channels.centre_of(channel) + channels.bandwidth_hz * np.array([-0.5, 0.5])
+        axes.axvspan(*edges_hz / 1e6, color="#f3e3d3" if channel else "#dfe9f3", zorder=0, linewidth=0)
+    for snapshot in shown:
+        axes.plot(
+            snapshot.frequencies_hz / 1e6,
+            snapshot.density_dbm_per_hz,
+            markevery=0.35,
+            linewidth=0.8,
+            **look(*snapshot.curve),
+        )
+    axes.set(xlabel="Offset from the carrier, MHz", ylabel="Power density, dBm/Hz")
+    legend(axes, [snapshot.curve for snapshot in shown], loc="lower center", fontsize=7)
+    return figure
+
+
+def constellations(shown: Sequence[Snapshot]) -> Figure:
+    columns = min(len(shown), 6)
+    rows = -(-len(shown) // columns)
+    figure, panels = canvas(shown[0].mode, columns, rows, (max(1.9 * columns, 3), 2.3 * rows + 0.1))
+    reach = 1.15 * max(float(np.quantile(np.abs(snapshot.symbols.real), 0.999)) for snapshot in shown)
+    for axes, snapshot in zip(panels, shown, strict=False):
+        point, colour = snapshot.point, look(snapshot.point.scheme)["color"]
+        axes.plot(
+            snapshot.symbols.real,
+            snapshot.symbols.imag,
+            ".",
+            color=colour,
+            markersize=1,
+            markeredgewidth=0,
+            rasterized=True,
+        )
+        title = f"{printable(label(*snapshot.curve))}\n{point.output_dbm:.1f} dBm, EVM {point.evm_db:.1f} dB"
+        axes.set(
+            xlim=(-reach, reach),
+            ylim=(-reach, reach),
+            aspect="equal",
+            xlabel="I",
+            xticks=[-1, 0, 1],
+            yticks=[-1, 0, 1],
+        )
+        axes.set_title(title, fontsize=7.5)
+    for axes in panels[::columns]:
+        axes.set_ylabel("Q")
+    for axes in panels[len(shown) :]:
+        axes.set_visible(False)
+    return figure
+
+
+def subcarriers(run: Run, shown: Sequence[Snapshot]) -> Figure:
+    figure, (axes,) = canvas(run.mode)
+    for snapshot in shown:
+        axes.plot(
+            run.plan.waveform.numerology.bins,
+            snapshot.evm_by_subcarrier_db,
+            markevery=0.15,
+            **look(*snapshot.curve),
+        )
+    axes.set(xlabel="Subcarrier, from the carrier", ylabel="EVM, dB")
+    axes.margins(y=0.45)
+    legend(axes, [snapshot.curve for snapshot in shown], ncols=3, loc="lower center", fontsize=7)
+    return figure
+
+
+def am_curves(run: Run, points: Sequence[Point]) -> Figure:
+    point = max(points, key=lambda p: (p.input_dbm or 0.0) + (p.papr_db or 0.0))
+    curves, colour = run.details(point.index).curves, look(point.scheme)["color"]
+    figure, (gain, phase) = canvas(run.mode, columns=2, size=(11, 3.4))
+    gain.plot(
+        curves.input_dbm,
+        curves.gain_db,
+        color=colour,
+        label=printable(label(point.scheme, point.predistorted)),
+    )
+    for drop_db, output_dbm, marker in ((1, point.p1db_dbm, "v"), (3, point.p3db_dbm, "s")):
+        if output_dbm is not None:
+            gain_db = curves.small_signal_gain_db - drop_db
+            name = f"P{drop_db}dB: {output_dbm:.2f} dBm out"
+            gain.plot(output_dbm - gain_db, gain_db, marker, color=FLOOR, markersize=7, label=name)
+    gain.legend()
+    phase.plot(curves.input_dbm, curves.phase_deg, color=colour)
+    gain.set(xlabel="Instantaneous input power, dBm", ylabel="Gain, dB", title="AM/AM")
+    phase.set(xlabel="Instantaneous input power, dBm", ylabel="Phase, degrees", title="AM/PM")
+    phase.set_ylim(min(phase.get_ylim()[0], -2), max(phase.get_ylim()[1], 2))
+    return figure

@@ -1,0 +1,151 @@
+"""Figures of results against output power, and against time."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from testbed.offline.best import Best, by_curve
+from testbed.offline.point import Point
+from testbed.offline.run import Run
+from testbed.report.canvas import FLOOR, LIMIT, canvas, legend, look
+
+_BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5), "frameon": False}
+
+
+def _draw(
+    axes: Axes, points: Sequence[Point], metric: str, title: str, **changes: Any
+) -> list[tuple[str, bool]]:
+    """One curve a scheme. Returns those that had something to draw."""
+    drawn = []
+    for (scheme, _, _, predistorted), own in by_curve(points).items():
+        rows = sorted((p.input_dbm, p.output_dbm, v) for p in own if (v := getattr(p, metric)) is not None)
+        if rows:
+            axes.plot(*np.array(rows)[:, 1:].T, **look(scheme, predistorted) | changes)
+            drawn.append((scheme, predistorted))
+    calibrated = all(point.calibrated for point in points)
+    axes.set(xlabel="Output power, dBm" + ("" if calibrated else " (uncalibrated)"), ylabel=title)
+    return drawn
+
+
+def _quality(axes: Axes, run: Run, points: Sequence[Point], which: str) -> list[tuple[str, bool]]:
+    drawn = _draw(axes, points, f"{which}_db", f"{which.upper()}, dB")
+    limit_db = getattr(run.plan.limits, f"{which}_db")
+    axes.axhline(limit_db, color=LIMIT, linewidth=1, label=f"limit, {limit_db:g} dB")
+    return drawn
+
+
+def _with_floor(run: Run, points: Sequence[Point], which: str) -> Figure | None:
+    figure, (axes,) = canvas(run.mode)
+    if not (drawn := _quality(axes, run, points, which)):
+        return None
+    floors = [(p.output_dbm, floor) for p in points if (floor := getattr(p, f"floor_{which}_db")) is not None]
+    axes.plot(*np.array(floors).T, "_", color=FLOOR, markersize=6, label="bench floor")
+    legend(axes, drawn, loc="best", ncols=1)
+    return figure
+
+
+def evm(run: Run, points: Sequence[Point]) -> Figure | None:
+    return _with_floor(run, points, "evm")
+
+
+def aclr(run: Run, points: Sequence[Point]) -> Figure | None:
+    return _with_floor(run, points, "aclr")
+
+
+def comparison(run: Run, points: Sequence[Point], best: Sequence[Best], which: str) -> Figure:
+    """The metric whose limit binds, close up around it."""
+    figure, (axes,) = canvas(run.mode, size=(9.5, 2.9))
+    drawn = _quality(axes, run, points, which)
+    marked = [row for row in best if row.output_dbm is not None]
+    for row in marked:
+        value_db = row.evm_db if which == "evm" else min(row.aclr_lower_db or 0.0, row.aclr_upper_db or 0.0)
+        colour = look(row.scheme)["color"]
+        axes.plot(
+            row.output_dbm or 0.0, value_db or 0.0, "o", color=colour, markerfacecolor="none", markersize=10
+        )
+    if marked and all(row.limited_by == which for row in marked):
+        outputs, limit_db = [row.output_dbm or 0.0 for row in marked], getattr(run.plan.limits, f"{which}_db")
+        axes.set(xlim=(min(outputs) - 1, max(outputs) + 1), ylim=(limit_db - 8, limit_db + 8))
+    legend(axes, drawn, **_BESIDE)
+    return figure
+
+
+def _simple(run: Run, points: Sequence[Point], metric: str, title: str) -> Figure | None:
+    figure, (axes,) = canvas(run.mode)
+    if not (drawn := _draw(axes, points, metric, title)):
+        return None
+    legend(axes, drawn)
+    return figure
+
+
+def efficiency(run: Run, points: Sequence[Point]) -> Figure | None:
+    return _simple(run, points, "drain_efficiency_percent", "Drain efficiency, %")
+
+
+def gain(run: Run, points: Sequence[Point]) -> Figure | None:
+    return _simple(run, points, "gain_db", "Gain, dB")
+
+
+def logarithmic(axes: Axes) -> None:
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter(
+        FuncFormatter(lambda value, _: f"{value:g}" if value >= 0.01 else f"{value:.0e}")
+    )
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def errors(run: Run, points: Sequence[Point]) -> Figure:
+    figure, (axes,) = canvas(run.mode)
+    if points[0].mse is not None:
+        drawn = _draw(axes, points, "mse", "Mean squared error")
+    else:
+        drawn = _draw(axes, [point for point in points if point.ber], "ber", "Bit error ratio")
+        bound = max((p.ber_high or 0.0 for p in points if not p.ber), default=3 / (points[0].bits or 1))
+        axes.axhline(bound, color=FLOOR, linestyle=":", label="95 % bound for no errors")
+        outputs = [point.output_dbm or 0.0 for point in points]
+        axes.set(xlim=(min(outputs) - 0.5, max(outputs) + 0.5), ylim=(bound / 5, 1))
+    logarithmic(axes)
+    legend(axes, drawn)
+    return figure
+
+
+def overlay(runs: Sequence[Run], modulation: str, frequency_hz: float) -> Figure:
+    figure, panels = canvas(runs[-1].mode, columns=2, size=(11, 3.7))
+    drawn = []
+    for age, run in enumerate(runs):
+        points = [p for p in run.analyze() if p.group[1:3] == (modulation, frequency_hz) and not p.problem]
+        for axes, which in zip(panels, ("evm", "aclr"), strict=True):
+            if run is runs[-1]:
+                drawn = _quality(axes, run, points, which)
+            else:
+                _draw(axes, points, f"{which}_db", "", marker="", alpha=0.25 + 0.4 * age / len(runs))
+    legend(panels[1], drawn, **_BESIDE)
+    return figure
+
+
+def trend(runs: Sequence[Run], modulation: str, frequency_hz: float) -> Figure | None:
+    series: dict[tuple[str, bool], list[tuple[datetime, float, float]]] = {}
+    for run in runs:
+        for best in run.best:
+            if best.group[1:3] == (modulation, frequency_hz) and best.output_dbm is not None:
+                error_db = 0.0 if best.output_high_dbm is None else best.output_high_dbm - best.output_dbm
+                row = datetime.fromisoformat(run.started), best.output_dbm, error_db
+                series.setdefault((best.scheme, best.predistorted), []).append(row)
+    if not series:
+        return None
+    figure, (axes,) = canvas(runs[-1].mode, size=(11, 3.2))
+    for key, rows in series.items():
+        times, outputs, errors_db = zip(*rows, strict=True)
+        axes.errorbar(times, outputs, errors_db, capsize=2, **look(*key))
+    locator = AutoDateLocator()  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    axes.set(xlabel="Start of run, UTC", ylabel="Highest clean power, dBm")
+    legend(axes, list(series), **_BESIDE)
+    return figure

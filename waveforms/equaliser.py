@@ -1,0 +1,100 @@
+"""Fit what is linear in a synchronised capture: channel, common phase, DC, LO leakage and images."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import fft
+
+from waveforms.arrays import Complex
+from waveforms.metrics import inner
+from waveforms.numerology import Numerology
+from waveforms.sync import Synced
+
+Equaliser = Literal["one-tap", "flat", "per-block"]
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelFit:
+    response: Complex  # [slots, active subcarriers]
+    kept: float  # the share of the error power that the fit has not absorbed
+
+
+def fit_channel(seen: Complex, sent: Complex, equaliser: Equaliser, tracking: bool) -> ChannelFit:
+    """Least squares on the slots in which ``sent`` is not zero."""
+    known = sent.any(axis=1)
+    products, weights = seen * np.conj(sent), np.abs(sent) ** 2
+    count, width = int(known.sum()), sent.shape[1]
+    if equaliser == "per-block" and known.all() and count >= 16:
+        return _fit_varying(products, weights)
+    flat = equaliser == "flat" or count < 2
+    phase = np.ones(len(sent), complex)
+    for final in (not tracking, not tracking, True):
+        total, weight = (np.conj(phase)[:, None] * products).sum(axis=0), weights.sum(axis=0)
+        channel = np.full(width, total.sum() / weight.sum()) if flat else total / weight
+        if final:
+            break
+        phase = np.where(known, np.exp(1j * np.angle((products * np.conj(channel)).sum(axis=1))), 1)
+    kept = (1 - 1 / (count * (width if flat else 1))) * (1 - 0.5 * tracking / width)
+    return ChannelFit(np.outer(phase, channel), kept)
+
+
+def _fit_varying(products: Complex, weights: Complex) -> ChannelFit:
+    """A few paths with Doppler shifts make a response of low rank; fit each block in that space."""
+    count, width = products.shape
+    _, values, rows = np.linalg.svd(products / (weights + 0.1 * weights.mean()), full_matrices=False)
+    rank = int(np.clip(np.sum(values > 2.5 * np.median(values)), 1, max(min(count, width) // 4, 1)))
+    basis = rows[:rank]
+    normal = np.einsum("ak,jk,bk->jab", basis.conj(), weights, basis)
+    mix = np.linalg.solve(normal, (products @ basis.conj().T)[..., None])[..., 0]
+    return ChannelFit(mix @ basis, (1 - rank / width) * (1 - rank / count))
+
+
+def fit_tones(seen: Complex, model: Complex, tones: list[Complex], flat: bool) -> list[complex]:
+    """The amplitude of two tones' subcarrier patterns, fitted jointly with the gains of the known ``model``.
+
+    Subtracting the capture's mean instead would take data with it. A tone that cannot be told from the
+    first, or that lies outside the band, gets 0.
+    """
+    known, axis = model.any(axis=1), None if flat else 0
+    seen, model = seen[known], model[known]
+    energy = np.sum(np.abs(model) ** 2, axis=axis)
+    columns = [t[known] - model * (np.sum(t[known] * np.conj(model), axis=axis) / energy) for t in tones]
+    gram = np.array([[inner(a, b) for b in columns] for a in columns])
+    size = np.sqrt(gram.diagonal().real)
+    use = size**2 > 0.5 * known.sum()
+    if use.all() and abs(gram[0, 1]) > 0.9 * size.prod():
+        use[1] = False
+    amplitudes = np.zeros(len(tones), complex)
+    projections = np.array([inner(column, seen) for column in columns])
+    amplitudes[use] = np.linalg.solve(gram[use][:, use], projections[use])
+    return [complex(value) for value in amplitudes]
+
+
+def fit_images(
+    synced: Synced, seen: Complex, model: Complex, nm: Numerology
+) -> tuple[complex, complex | None]:
+    """μ in x + μ·conj(x), for the source and the receiver. Only a carrier offset tells them apart: without
+    one the first stands for both, and the second is None."""
+    known = model.any(axis=1)
+    factor = synced.slots.shape[1] // nm.slot
+    spectrum = np.zeros((int(known.sum()), nm.subcarriers), np.complex64)
+    spectrum[:, nm.bins] = model[known]
+    signal, error = fft.ifft(spectrum), (seen - model)[known]
+    # The receiver's image turns at twice the carrier offset. Bins are relative to the block's own start,
+    # so take the rotation over the window and put it in that order.
+    start = int(nm.window_start)
+    window = synced.rotation[known, start * factor :: factor][:, : nm.subcarriers]
+    turn = np.roll(window, start - nm.cp, axis=1) ** 2
+    images = [np.conj(signal), np.conj(signal) * turn][: 1 if abs(turn.mean()) > 0.7 else 2]
+    images = [fft.fft(image)[:, nm.bins] for image in images]
+    gram = np.array([[inner(a, b) for b in images] for a in images])
+    mu = np.linalg.lstsq(gram, [inner(image, error) for image in images], rcond=None)[0]
+    return complex(mu[0]), complex(mu[1]) if len(mu) > 1 else None
+
+
+def imbalance_of(mu: complex) -> tuple[float, float]:
+    """The Q branch's gain error in dB and phase error in degrees that give this image."""
+    q = (1 - mu) / (1 + mu)
+    return 20 * math.log10(abs(q)), math.degrees(math.atan2(q.imag, q.real))
