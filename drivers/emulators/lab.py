@@ -1,16 +1,27 @@
 """A bench of emulated instruments around one simulated world, with faults on request."""
 
 import threading
+from functools import cache
 from typing import Literal, Self, TypeVar, get_args
+
+import numpy as np
 
 from drivers import catalogue
 from drivers.emulators.base import Emulator
 from drivers.emulators.servers import Server, serve
 from drivers.settings import InstrumentSettings
 from drivers.simulation.world import World
+from waveforms.resample import resample
 
 Fault = Literal["timeout", "error", "drop"]
 _S = TypeVar("_S", bound=InstrumentSettings)
+_LOADING_S = 3.0
+
+
+@cache
+def _load_resampler() -> None:
+    """Loading compiled code stalls every thread, the emulators' too, for longer than a short timeout."""
+    resample(np.zeros(1, np.complex64), 0.0, 1.0, 1)
 
 
 class Lab:
@@ -44,6 +55,8 @@ class Lab:
         reference = catalogue.find(role, settings.driver).emulator
         if reference is None or not reference.startswith("emulators."):
             raise ValueError(f"{name}: the {settings.driver!r} driver has no emulator on a socket or port")
+        if role == "receiver" and settings.timeout_s < _LOADING_S:
+            _load_resampler()
         place = (settings.driver, settings.address)
         for other, server in self._servers:
             if other == place and server.emulator.share(name, settings):

@@ -147,8 +147,11 @@ class Session:
 
     def set(self, header: str, value: float) -> float:
         """Set a number that the instrument may round, and return what it made of it."""
-        self.command(f"{header} {_spell(value)}")
-        return self.number(f"{header}?")
+        command = f"{header} {_spell(value)}"
+        # One message, or a lost command would leave the old value looking like a rounded one.
+        found = self.number(f"{command};:{header.lstrip(':')}?")
+        self.raise_errors(command)
+        return found
 
     def configure(self, values: Mapping[str, Value]) -> None:
         """Send settings in order, and require each to read back as sent. Give words in their short form."""

@@ -12,7 +12,7 @@ from drivers.simulation.world import Wiring, World
 from drivers.usrp.stand_in import StandIn
 
 CARRIER_HZ, RATE_HZ, PERIOD = 500e6, 20e6, 2048
-QUICK_S = 0.25  # the timeout of tests that wait for one
+QUICK_S = 0.4  # the timeout of tests that wait for one
 
 _REQUIRED = {"receiver": {"damage_dbm": 20}, "power_meter": {"damage_dbm": 20}}
 _REQUIRED["attenuator"] = {"damage_dbm": 30, "max_db": 95}

@@ -92,8 +92,8 @@ def test_tektronix_window_follows_the_record(rig):
 
 def test_tektronix_errors_are_fetched_after_the_event_register(rig):
     receiver = tuned(rig, "tektronix-mso")
-    rig.fail_next("error")
-    with pytest.raises(InstrumentError, match="Execution error"):
+    rig.lab.emulators["receiver"].off("CH1:SCAle")
+    with pytest.raises(InstrumentError, match="Undefined header"):
         receiver.set_range(0)
     assert rig.sent()[-2:] == ["*ESR?", "ALLEV?"]
 
