@@ -57,7 +57,7 @@ def _two_threads(symbols: Complex) -> None:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(hashlib.sha256, [data] * 64))
 
-    jobs = [_job(scheme, symbols[:2000], threads) for threads in (1, 2)]
+    jobs = [_job(scheme, symbols[:4000], threads) for threads in (1, 2)]
     one, two, *hashing = _seconds_per_block(*jobs, *((partial(control, n), 64) for n in (1, 2)), rounds=25)
     _show("All angles: two threads over one", one / two, "≥ 1.7", one, two)
     _show("  the same for SHA-256, as a control", hashing[0] / hashing[1], "2 on an idle computer", *hashing)
@@ -89,13 +89,13 @@ def _pts(symbols: Complex) -> None:
 
 def _scaling(symbols: Complex) -> None:
     scheme = make_scheme("da-frfdm-exhaustive")
-    few = symbols[: len(symbols) // 10]
+    few, symbols = symbols[:2000], symbols[:20_000]
 
     def ten_times_few() -> None:  # as long as the other job, so that a busy computer slows both alike
         for part in np.split(symbols, 10):
             _job(scheme, part)[0]()
 
-    short, long = _seconds_per_block((ten_times_few, len(symbols)), _job(scheme, symbols), rounds=5)
+    short, long = _seconds_per_block((ten_times_few, len(symbols)), _job(scheme, symbols), rounds=15)
     _show("Ten times the blocks: time", 10 * long / short, "≤ 11", long * len(symbols), short * len(few))
     small, large = _working_bytes(scheme, few), _working_bytes(scheme, symbols)
     name = "Ten times the blocks: working memory"

@@ -44,7 +44,7 @@ def recover_angles(
         shape = constellation.side, constellation.corner
         nearest_to_qam(blocks, real, imag, weights, *shape, distances, side_info[part])
 
-    for_each_batch(search, len(received), max(1, (1 << 23) // real.size))
+    for_each_batch(search, len(received), max(scheme.choices, 512) * size)
     return side_info
 
 

@@ -111,14 +111,16 @@ def _one_tap(results: Results) -> tuple[str, str]:
 
 
 def _clipping_floor(results: Results) -> tuple[str, str]:
-    study = results["fading"]["128qam"]
-    clipping, theory = study["curves"]["clipping"], study["theory"][-1]
-    ber, error = clipping["mean"][-1], clipping["standard_error"][-1]
-    if not clipping["resolved"][-1]:
+    study = results["fading"]
+    gaussian, qam = study["gaussian"]["curves"]["clipping"], study["128qam"]["curves"]["clipping"]
+    if not gaussian["resolved"][-1]:
         return _TOO_FEW, OPEN
-    snr_db = results["fading"]["snr_db"][-1]
-    measured = f"128-QAM at {snr_db:g} dB SNR: BER {ber:.1e}, against {theory:.1e} unclipped."
-    return measured, _verdict(ber - 3 * error > 2 * theory, ber + 3 * error < 2 * theory)
+    mse, error, theory = gaussian["mean"][-1], gaussian["standard_error"][-1], study["gaussian"]["theory"][-1]
+    measured = (
+        f"At {study['snr_db'][-1]:g} dB SNR its MSE is {mse:.1e} against {theory:.1e} unclipped, "
+        f"and its 128-QAM BER {qam['mean'][-1]:.1e} against {study['128qam']['theory'][-1]:.1e}."
+    )
+    return measured, _verdict(mse - 3 * error > 2 * theory, mse + 3 * error < 2 * theory)
 
 
 def _ici_cost(results: Results) -> tuple[str, str]:

@@ -39,6 +39,10 @@ def fading_figure(results: dict[str, Any]) -> Figure:
             mean = np.array(points["mean"])
             # The curves coincide, so their markers take turns.
             panel.plot(snr_db, np.where(mean > 0, mean, np.nan), markevery=(index % 5, 5), **_line(curve))
+        ofdm = {key: np.array(values) for key, values in study["curves"]["ofdm"].items()}
+        spread = 1.96 * ofdm["standard_error"]
+        panel.set_ylim(panel.get_ylim())  # an interval that reaches zero must not stretch the axis
+        panel.vlines(snr_db, np.maximum(ofdm["mean"] - spread, 1e-30), ofdm["mean"] + spread, "black", lw=0.8)
         panel.set(title=title, xlabel="Mean SNR on a subcarrier (dB)", ylabel=study["metric"].upper())
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure
@@ -69,7 +73,7 @@ def ici_figure(results: dict[str, Any]) -> Figure:
         turns,
         study["eigen_ici_db"],
         color=curve_style("da-frfdm-eigen").colour,
-        label="One tap in its own domain",
+        label="One tap",
     )
     eigen.set(title="Eigenvector DFrFT", xlabel="α/π", ylabel="Mean ICI (dB)")
     for panel, at in ((sampling, 0), (eigen, 0.5)):

@@ -19,7 +19,7 @@ class DaFrfdmEigen(SelectiveScheme):
 
     The data subcarriers carry the symbols transformed by π/2 − α. A receiver equalises them in frequency and
     then transforms back, which spreads a faded subcarrier's noise over the block. Near α = 0 the signal is
-    single-carrier, and that is where most of this form's gain on QAM comes from.
+    single-carrier, which lowers QAM's PAPR for that reason alone.
     """
 
     name = "da-frfdm-eigen"

@@ -53,8 +53,7 @@ class SelectiveScheme(Scheme):
             side_info[part], papr_db[part] = self._search(symbols[part], curve)
 
         self._prepare(size)
-        # Milliseconds of work each: long against Python's overhead, short enough to share out and interrupt.
-        for_each_batch(search, blocks, max(1, (1 << 23) // (max(self.choices, 256) * max(size, 64))))
+        for_each_batch(search, blocks, max(self.choices, 512) * max(size, 64))
         return Encoded(side_info, papr_db)
 
     def _prepare(self, subcarriers: int) -> object:

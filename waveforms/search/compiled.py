@@ -12,7 +12,6 @@ from waveforms.arrays import Complex, Integers, Real
 from waveforms.search import kernels
 from waveforms.search.distortion import GainCurve, rms
 from waveforms.search.lanes import LANES
-from waveforms.search.reference import unit_power
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,8 +167,9 @@ def _tiles(rows: Complex) -> Real:
 
 def _normalised(blocks: Complex) -> Complex:
     """Scaled so that an unscaled inverse FFT has unit mean power, which keeps float32 in range."""
-    scaled: Complex = unit_power(blocks) * blocks.shape[1] ** -0.5
-    return scaled.astype(np.complex64)
+    scaled = np.empty(blocks.shape, np.complex64)
+    kernels.normalise(np.require(blocks, np.complex128, "CW").view(np.float64), scaled.view(np.float32))
+    return scaled
 
 
 def _aligned(*shape: int) -> Real:

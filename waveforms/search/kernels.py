@@ -129,6 +129,21 @@ def _clear(values: Real, count: int) -> None:
 
 
 @_entry
+def normalise(blocks: Real, scaled: Real) -> None:
+    """Scale each row to unit energy. In numpy this would hold the interpreter long enough to slow threads."""
+    for b in range(len(blocks)):
+        largest = energy = 0.0
+        for k in range(blocks.shape[1]):
+            largest = max(largest, abs(blocks[b, k]))
+        shrink = 1 / max(largest, 1e-300)  # so that the squares neither overflow nor vanish
+        for k in range(blocks.shape[1]):
+            energy += (blocks[b, k] * shrink) ** 2
+        rest = 1 / np.sqrt(energy) if energy else 0.0
+        for k in range(blocks.shape[1]):
+            scaled[b, k] = blocks[b, k] * shrink * rest
+
+
+@_entry
 def lowest_peaks(
     blocks: Complex,
     rows: Complex,

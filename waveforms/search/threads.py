@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _THREADS: ContextVar[int | None] = ContextVar("search_threads", default=None)
+# In table entries. A batch is tens of milliseconds: long against a thread's waking, short against Ctrl-C.
+_WORTH_A_THREAD, _BATCH = 1 << 22, 1 << 26
 
 
 @contextmanager
@@ -23,12 +25,14 @@ def search_threads(count: int) -> Iterator[None]:
         _THREADS.reset(token)
 
 
-def for_each_batch(work: Callable[[slice], None], blocks: int, batch: int) -> None:
-    """Call ``work`` on every slice of ``batch`` blocks."""
+def for_each_batch(work: Callable[[slice], None], blocks: int, entries_per_block: int) -> None:
+    """Call ``work`` on slices that cover the blocks, each of which meets that many table entries."""
     import numba
 
-    parts = [slice(start, start + batch) for start in range(0, blocks, batch)]
-    threads = min(len(parts), _THREADS.get() or numba.config.NUMBA_NUM_THREADS)
+    entries = blocks * entries_per_block
+    threads = min(blocks, 1 + entries // _WORTH_A_THREAD, _THREADS.get() or numba.config.NUMBA_NUM_THREADS)
+    count = min(blocks, threads * (1 + entries // (max(threads, 1) * _BATCH)))
+    parts = [slice(blocks * i // count, blocks * (i + 1) // count) for i in range(count)]
     if threads <= 1:
         for part in parts:
             work(part)
