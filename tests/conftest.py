@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Before numpy loads: the tests run in parallel, and BLAS threads would only fight them for the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import settings
 
@@ -16,3 +19,12 @@ def data():
     if not DATA.is_dir():
         pytest.skip("needs the folder of real captures; set FRFDM_DATA to it")
     return DATA
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """Where everything is installed, as in CI, a skip would hide a test that has stopped running."""
+    report = yield
+    if report.skipped and os.environ.get("FRFDM_NO_SKIP"):
+        report.outcome, report.longrepr = "failed", f"skipped, which FRFDM_NO_SKIP forbids: {report.longrepr}"
+    return report

@@ -97,6 +97,10 @@ def align(capture: Complex, reference: Complex, rate_ratio: float = 1.0) -> Alig
         span = _overlap(capture, reference, lag)
         cycles = _peak_frequency(capture[span] * np.conj(reference[span.start - lag : span.stop - lag]))
         turned = _at(capture, reference, lag, cycles)
+        # Once more, now that the fraction of a sample no longer blurs the estimate.
+        turned = _at(
+            capture, reference, lag, cycles + _peak_frequency(turned.capture * np.conj(turned.reference))
+        )
         if not tries or turned.nmse_db < tries[0].nmse_db - 0.1:
             tries = [turned]
     if not tries or tries[0].nmse_db > -2:

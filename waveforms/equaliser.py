@@ -73,7 +73,7 @@ def fit_tones(seen: Complex, model: Complex, tones: list[Complex], flat: bool) -
 
 
 def fit_images(
-    synced: Synced, seen: Complex, model: Complex, nm: Numerology
+    synced: Synced, residual: Complex, model: Complex, nm: Numerology
 ) -> tuple[complex, complex | None]:
     """μ in x + μ·conj(x), for the source and the receiver. Only a carrier offset tells them apart: without
     one the first stands for both, and the second is None."""
@@ -81,14 +81,16 @@ def fit_images(
     factor = synced.slots.shape[1] // nm.slot
     spectrum = np.zeros((int(known.sum()), nm.subcarriers), np.complex64)
     spectrum[:, nm.bins] = model[known]
-    signal, error = fft.ifft(spectrum), (seen - model)[known]
+    signal, error = fft.ifft(spectrum), residual[known]
     # The receiver's image turns at twice the carrier offset. Bins are relative to the block's own start,
     # so take the rotation over the window and put it in that order.
     start = int(nm.window_start)
     window = synced.rotation[known, start * factor :: factor][:, : nm.subcarriers]
     turn = np.roll(window, start - nm.cp, axis=1) ** 2
     images = [np.conj(signal), np.conj(signal) * turn][: 1 if abs(turn.mean()) > 0.7 else 2]
-    images = [fft.fft(image)[:, nm.bins] for image in images]
+    # At this rate an image that has left the band wraps round into its edges, so fit on the middle.
+    middle = np.abs(nm.bins) <= np.median(np.abs(nm.bins))
+    images, error = [fft.fft(image)[:, nm.bins[middle]] for image in images], error[:, middle]
     gram = np.array([[inner(a, b) for b in images] for a in images])
     mu = np.linalg.lstsq(gram, [inner(image, error) for image in images], rcond=None)[0]
     return complex(mu[0]), complex(mu[1]) if len(mu) > 1 else None

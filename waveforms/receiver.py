@@ -97,7 +97,8 @@ def _equalise(
     seen = seen - dc * tones[0] - leakage * still
     slots -= dc * synced.rotation + leakage
     fit = fit_channel(seen, sent, options.equaliser, options.tracking)
-    source_image, receiver_image = fit_images(synced, seen, fit.response * sent, nm)
+    model = fit.response * sent
+    source_image, receiver_image = fit_images(synced, (seen - model) / fit.kept, model, nm)
 
     frames = len(index) // len(grid) if options.average else 1
     if frames > 1:

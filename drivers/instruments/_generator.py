@@ -128,6 +128,10 @@ class Generator(ScpiInstrument, ABC):
         self._switch_on()
         self._scpi.verify({self._output: True})
 
+    def faults(self) -> int:
+        """None: the waveform plays from the generator's own memory."""
+        return 0
+
     def rf_off(self) -> None:
         def switch_off() -> None:  # the error queue is left alone: nothing in it may get in the way
             self._scpi.write(f"{self._output} 0")

@@ -9,6 +9,7 @@ import platform
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from itertools import product
 from pathlib import Path
@@ -40,6 +41,7 @@ def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
+@cache
 def _software() -> dict[str, str]:
     versions = {"python": platform.python_version(), "system": platform.platform()}
     for package in _PACKAGES:

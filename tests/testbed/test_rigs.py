@@ -1,0 +1,89 @@
+"""Each hardware rig's starting plan through its real drivers, against the simulated bench."""
+
+import json
+import sys
+
+import h5py
+import numpy as np
+import pytest
+
+import testbed
+from tests.drivers.usrp.virtual_radio import run_isolated  # noqa: F401
+from tests.testbed.helpers import run_in, run_words
+
+
+def disagreements_db(points, reference):
+    """EVM and ACLR at equal output power, wherever they are 15 dB clear of the rig's floor."""
+    found = []
+    for point in points:
+        own = [other for other in reference if other.scheme == point.scheme]
+        for metric, clear_db in (
+            ("evm_db", point.evm_db - point.floor_evm_db),
+            ("aclr_db", point.floor_aclr_db - point.aclr_db),
+        ):
+            if clear_db >= 15:
+                expected = np.interp(
+                    point.output_dbm, [p.output_dbm for p in own], [getattr(p, metric) for p in own]
+                )
+                found.append(abs(getattr(point, metric) - expected))
+    return found
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    return run_in(tmp_path_factory.mktemp("sim"), "sweep.input_dbm={start=-4,stop=5,step=1}").analyze()
+
+
+@pytest.mark.xdist_group("rigs")
+@pytest.mark.parametrize("rig", ["usrp", "vsg-scope", "vsg-analyser"])
+def test_a_mocked_rig_agrees_with_the_simulated_one(rig, reference, tmp_path):
+    run = run_in(tmp_path, rig=rig)
+    found = disagreements_db(run.analyze(), reference)
+    assert (run.mode, len(run.analyze())) == ("mocked", 60)
+    assert len(found) > 50
+    assert max(found) < 0.5
+    assert [p.output_dbm for p in run.analyze()] == pytest.approx([p.output_dbm for p in reference], abs=0.05)
+    with h5py.File(run.path) as log:
+        lines = list(log["points/00001/transcript"].asstr())
+        assert len(lines) > 10
+        assert max(map(len, lines)) < 1000  # no sample data
+        assert json.loads(log["points/00001"].attrs["read_back"])["source"]
+
+
+VIRTUAL_RADIO = """
+[amplifier]
+gain_db = 30
+max_input_dbm = 20
+saturation_dbm = 40
+[paths.output]
+loss_db = 60
+[source]
+driver = "usrp"
+address = "{address}"
+master_clock_hz = 40e6
+gain_db = 60
+full_scale_dbm = 24
+retries = 8
+[receiver]
+driver = "usrp"
+address = "{address}"
+full_scale_dbm = 24
+damage_dbm = 0
+retries = 8
+""".format(address="type=soapy,driver=vloop,serial=A,fifo=1000000,sat=0.19953,noise=3e-5")
+
+
+@pytest.mark.pyuhd
+@pytest.mark.xdist_group("rigs")
+def test_a_whole_plan_through_real_pyuhd(run_isolated, reference, tmp_path):  # noqa: F811
+    bench, _ = testbed.write_rig(tmp_path, "usrp")
+    bench.write_text(VIRTUAL_RADIO)  # its limiter is the same Rapp amplifier
+    done = run_isolated(
+        [sys.executable, "-m", "testbed", *run_words(tmp_path, "capture.settle_s=0")], timeout_s=400
+    )
+    assert done.returncode == 0, done.stderr
+    # The virtual radio has no phase noise or images, so here the simulated bench's floor of −65 dB counts too.
+    points = [point for point in testbed.open_log(tmp_path / "run.h5").analyze() if point.evm_db > -50]
+    found = disagreements_db(points, reference)
+    assert len(found) > 50
+    assert max(found) < 0.5

@@ -1,0 +1,102 @@
+"""The controller as a process of its own, with emulators that outlive it."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import testbed
+from tests.testbed.helpers import (
+    QUICK_BIAS,
+    SMALL,
+    command,
+    outside_lab,
+    run_words,
+    sets,
+    setup_in,
+    went_down_in_order,
+)
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.fixture
+def running(tmp_path, request):
+    """A run that has committed a point, and has RF on for its second."""
+    slow = (*SMALL, *QUICK_BIAS, "capture.settle_s=1", *getattr(request, "param", ()))
+    with outside_lab(setup_in(tmp_path, *slow, rig="vsg-analyser")) as (lab, setup):
+        words = [sys.executable, "-m", "testbed", *run_words(tmp_path, *setup.overrides)]
+        with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+            try:
+                wait_for(lambda: lab.world.events.count("rf on") == 2 or process.poll() is not None)
+                yield process, lab.world, setup
+            finally:
+                process.kill()
+                process.communicate()
+
+
+def assert_safe(process, world, folder):
+    messages = process.stderr.read()  # until the guardian has ended too
+    assert (world.rf_on, world.harm, went_down_in_order(world.events)) == (False, [], True), messages
+    assert testbed.open_log(folder / "run.h5").analyze()[0].evm_db < -20
+    return messages
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_ends_the_run_safely_even_when_repeated(name, running, tmp_path):
+    process, world, _ = running
+    process.send_signal(getattr(signal, name))
+    wait_for(lambda: not world.rf_on)
+    process.send_signal(getattr(signal, name))
+    assert "guardian" not in assert_safe(process, world, tmp_path)
+    assert process.wait() == 128 + getattr(signal, name)
+    assert testbed.open_log(tmp_path / "run.h5").status == "interrupted"
+
+
+def test_the_guardian_takes_over_from_a_killed_controller(running, tmp_path):
+    process, world, _ = running
+    process.kill()
+    assert "the controller is gone. RF is off" in assert_safe(process, world, tmp_path)
+
+
+@pytest.mark.parametrize("running", [("guardian.hang_s=6",)], indirect=True)
+def test_the_guardian_ends_a_controller_that_hangs(running, tmp_path):
+    process, world, _ = running
+    process.send_signal(signal.SIGSTOP)
+    assert "the controller hangs. RF is off" in assert_safe(process, world, tmp_path)
+    assert process.wait() == -signal.SIGKILL
+
+
+def test_off_stops_a_run(running, tmp_path):
+    process, world, setup = running
+    command("off", "--bench", setup.bench_path, *sets(*(o for o in setup.overrides if ".address" in o)))
+    assert_safe(process, world, tmp_path)
+
+
+def test_off_does_what_it_can_and_names_the_rest(tmp_path):
+    with outside_lab(setup_in(tmp_path, *SMALL, *QUICK_BIAS, "source.timeout_s=0.5", rig="vsg-analyser")) as (
+        lab,
+        setup,
+    ):
+        from testbed.live.bias import Biasing
+        from testbed.live.rig import Rig
+
+        rig = Rig(setup.bench, tmp_path, mock=False)
+        for name in ("gate", "drain"):
+            rig.open(name)
+        Biasing(setup.bench.bias, rig.instruments["drain"], rig.instruments["gate"], lambda _: None).up()
+        rig.close()
+        assert lab.world.drain_v == 24
+        lab.fail(lab.exchanges, "drop", lasting=True)
+        message = command("off", "--bench", setup.bench_path, *sets(*setup.overrides), status=3).stderr
+    assert "source: OUT OF REACH" in message
+    assert (lab.world.drain_v, lab.world.gate_v, lab.world.harm) == (0, 0, [])
