@@ -168,7 +168,7 @@ def _tiles(rows: Complex) -> Real:
 def _normalised(blocks: Complex) -> Complex:
     """Scaled so that an unscaled inverse FFT has unit mean power, which keeps float32 in range."""
     scaled = np.empty(blocks.shape, np.complex64)
-    kernels.normalise(np.require(blocks, np.complex128, "CW").view(np.float64), scaled.view(np.float32))
+    kernels.normalise(np.require(blocks, np.complex128, ["C", "W"]).view(np.float64), scaled.view(np.float32))
     return scaled
 
 
