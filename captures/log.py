@@ -164,7 +164,7 @@ class LogWriter(Log):
         if not folder.is_dir():
             return
         for leftover in self.path.parent.iterdir():  # of a merge that was killed
-            if leftover.name.startswith(f".{self.path.name}.") and leftover.suffix == ".tmp":
+            if leftover.name.startswith(f".{self.path.name[:48]}.") and leftover.suffix == ".tmp":
                 leftover.unlink()
         size = sum(path.stat().st_size for path in [self.path, *_listing(folder)])
         require_space(self.path.parent, int(size * 1.02) + 100_000)

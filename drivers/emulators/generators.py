@@ -112,7 +112,7 @@ class Smw(_Generator):
         self.files: dict[str, bytes] = {}
         self.selected: _WvFile | None = None
         self._common(source, f"OUTPut{settings.path}", (-145, 30), f"{arb}:CLOCk")
-        self.number(f"{source}:POWer:LIMit[:AMPLitude]", "ceiling", -25.0, (-145, 30))
+        self.number(f"{source}:POWer:LIMit[:AMPLitude]", "ceiling", 30.0, (-145, 30))
         self.switch(f"{source}:CORRection[:STATe]", "correction", True)
         self.switch(f"{source}:IQ:STATe", "iq", False)
         self.switch(f"{arb}:STATe", "arb", False)
@@ -175,7 +175,7 @@ class Mxg(_Generator):
         self.header_rms: dict[str, float] = {}
         self.selected = ""
         self._common("[SOURce]", "OUTPut", (-144, 30), f"{arb}:SCLock:RATE")
-        self.number("[SOURce]:POWer:USER:MAX", "ceiling", -25.0, (-144, 30))
+        self.number("[SOURce]:POWer:USER:MAX", "ceiling", 30.0, (-144, 30))
         self.switch("OUTPut:MODulation[:STATe]", "modulation", False)
         self.switch("[SOURce]:POWer:ALC[:STATe]", "alc", False)
         self.choice("[SOURce]:POWer:ALC:SEARch:REFerence", "reference", "MAN", "RMS|FIXed|MANual|MODulated")

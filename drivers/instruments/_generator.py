@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from drivers.context import Context
-from drivers.roles import InstrumentError
+from drivers.roles import InstrumentError, UnsupportedError
 from drivers.scpi.instrument import ScpiInstrument
 from drivers.scpi.session import ScpiSettings, Value
 from drivers.settings import SourceSettings
@@ -35,7 +35,6 @@ class Generator(ScpiInstrument, ABC):
         self._max_samples = settings.max_samples
         self._crest_db: float | None = None  # of the waveform, once it is loaded
         self._level_dbm: float | None = None
-        self._found_ceiling_dbm: float | None = None
         self._used = False
 
     @abstractmethod
@@ -60,6 +59,15 @@ class Generator(ScpiInstrument, ABC):
     def check(self, frequency_hz: float, sample_rate_hz: float, samples: int, peak_dbm: float) -> None:
         self._check_signal(frequency_hz, sample_rate_hz, samples)
         self._require("a peak", peak_dbm, *self._level_range_dbm(), "dBm")
+        self._require_under_ceiling(peak_dbm)
+
+    def _require_under_ceiling(self, peak_dbm: float) -> None:
+        """The generator's own limit is someone's protection, and holds the output down without showing."""
+        if (ceiling_dbm := self._scpi.number(f"{self._ceiling}?")) < peak_dbm:
+            raise UnsupportedError(
+                f"{self._name}: a peak of {peak_dbm:.1f} dBm is over the level limit set on the generator, "
+                f"{ceiling_dbm:g} dBm. Lower the level, or raise that limit on the generator."
+            )
 
     def _check_signal(self, frequency_hz: float, sample_rate_hz: float, samples: int) -> None:
         self._require_hz("a carrier", frequency_hz, self._frequency, self._limit(f"{self._frequency}:OFFS?"))
@@ -109,11 +117,7 @@ class Generator(ScpiInstrument, ABC):
         self._level_dbm = None
         level_dbm = math.floor(level_dbm * 100 + 1e-6) / 100  # its resolution, never rounding up
         peak_dbm = level_dbm + self._crest_db
-        # A ceiling holds the output down without showing in the level. It is put back on closing.
-        if (ceiling_dbm := self._scpi.number(f"{self._ceiling}?")) < peak_dbm:
-            if self._found_ceiling_dbm is None:
-                self._found_ceiling_dbm = ceiling_dbm
-            self._scpi.configure({self._ceiling: min(math.ceil(peak_dbm), high)})
+        self._require_under_ceiling(peak_dbm)
         self._scpi.configure({self._level: level_dbm})
         self._confirm_peak(peak_dbm)
         self._state["level_dbm"] = self._level_dbm = level_dbm
@@ -142,9 +146,6 @@ class Generator(ScpiInstrument, ABC):
 
     def _tidy(self) -> None:
         """Undo, with RF off, what would surprise the next user."""
-        if self._found_ceiling_dbm is not None:
-            self._park()
-            self._scpi.configure({self._ceiling: self._found_ceiling_dbm})
 
     def close(self) -> None:
         try:

@@ -81,5 +81,4 @@ class KeysightMxg(Generator):
         self._scpi.run(":POW:ALC:SEAR ONCE")
 
     def _tidy(self) -> None:
-        super()._tidy()
         self._remove_file()

@@ -31,7 +31,7 @@ _log = logging.getLogger("testbed")
 _PLAUSIBLE_DB = (
     12.0  # further than this from the declared level is a wrong connection, not an error to correct
 )
-_TONES = 4096
+_TONES, _PERIODS = 4096, 16
 _OFFSETS = np.linspace(-0.39, 0.39, 53)  # of the sample rate
 _STEPS = {
     "sensor": "Unplug the cable from the amplifier's input, and connect the power sensor to that cable.",
@@ -48,6 +48,14 @@ def _comb(sample_rate_hz: float) -> Signal:
     return Signal(
         (samples / mean_power(samples) ** 0.5).astype(np.complex64), sample_rate_hz, 0.82 * sample_rate_hz
     )
+
+
+def _tapered(samples: Complex) -> Complex:
+    """The comb sweeps in frequency, so a hard end would mark one frequency. These ends fade over one period
+    each, and their powers sum to one, so that all of the sweep counts alike."""
+    periods = (np.arange(len(samples)) + 0.5) * _PERIODS / len(samples)
+    window = np.sin(0.5 * np.pi * np.minimum(np.minimum(periods, _PERIODS - periods), 1))
+    return np.asarray((samples - samples.mean()) * window / mean_power(window) ** 0.5)
 
 
 def _band_powers(samples: Complex, rate_hz: float, offsets_hz: Real) -> Real:
@@ -104,10 +112,9 @@ class _Procedure:
         """The response across the band, over the declared one."""
         comb, offsets_hz = self.comb, _OFFSETS * self.comb.sample_rate_hz
         self.control.load(comb, frequency_hz)
-        periods = int(np.clip(self.frame.format.duration_s // comb.duration_s, 1, 32))
-        record = self._take(periods * comb.duration_s, offset_db)
+        record = self._take(_PERIODS * comb.duration_s, offset_db)
         rate_hz = record["sample_rate_hz"]
-        seen = record["capture"][: round(periods * comb.duration_s * rate_hz)]
+        seen = _tapered(record["capture"][: round(_PERIODS * comb.duration_s * rate_hz)])
         power = _band_powers(seen, rate_hz, offsets_hz) - _band_powers(record["noise"], rate_hz, offsets_hz)
         inside = np.abs(offsets_hz) <= record["usable_bandwidth_hz"] / 2
         if record["overrange"] or not (power[inside] > 0).all():
@@ -193,7 +200,8 @@ def calibrate_bench(
         for hz in frequencies_hz:
             peak_dbm = top_dbm + signal.crest_db - chain.input_gain_db(hz)
             control.source.check(hz, frame.sample_rate_hz, len(frame.samples), peak_dbm)
-            control.receiver.check(hz, frame.sample_rate_hz, capture_s(frame, 1))
+            longest_s = max(capture_s(frame, 1), _PERIODS * _TONES / frame.sample_rate_hz)
+            control.receiver.check(hz, frame.sample_rate_hz, longest_s)
         procedure = _Procedure(control, frame, plan.capture.model_copy(update={"averages": 1}), top_dbm)
         offsets_db = [0.0] * len(frequencies_hz)
         if control.meter:

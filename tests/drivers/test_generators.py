@@ -45,12 +45,14 @@ def test_bad_levels_and_waveforms_are_refused(rig, driver):
 
 
 @both
-def test_a_leftover_ceiling_is_raised_and_put_back(rig, driver):
+def test_the_generators_own_level_limit_is_obeyed_and_never_raised(rig, driver):
     source = ready(rig, driver)
-    source.rf_on()
-    assert rig.world.output_dbm() == pytest.approx(10, abs=0.02)
+    rig.lab.emulators["source"].state["ceiling"] = -25
+    for asking in (lambda: source.set_level(-20), lambda: source.check(CARRIER_HZ, RATE_HZ, 600, -24)):
+        with pytest.raises(UnsupportedError, match="level limit set on the generator"):
+            asking()
     source.close()
-    assert (rig.lab.emulators["source"].state["ceiling"], rig.world.rf_on) == (-25, False)
+    assert (rig.lab.emulators["source"].state["ceiling"], rig.world.events) == (-25, [])
 
 
 @both

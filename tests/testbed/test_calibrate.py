@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import h5py
+import numpy as np
 import pytest
 
 import testbed
@@ -17,20 +18,22 @@ PLAN = (*SMALL, "payload.blocks=40", "sweep.input_dbm=[-2,3]", "sweep.frequencie
 @pytest.fixture
 def truths(monkeypatch):
     """The amplifier's true output at each point's last capture."""
-    found, receive = {}, World.receive
+    found, receive = {}, World._arriving
 
     def spy(world, *arguments):
         if world.rf_on:
             found[world._point] = world.output_dbm()
         return receive(world, *arguments)
 
-    monkeypatch.setattr(World, "receive", spy)
+    monkeypatch.setattr(World, "_arriving", spy)
     return found
 
 
-@pytest.mark.parametrize("rig", ["sim", "usrp", "vsg-analyser"])
+@pytest.mark.parametrize("rig", ["sim", "usrp", "vsg-analyser", "vsg-scope"])
 def test_power_is_true_after_calibrating_and_not_before(rig, data, truths, tmp_path):
     hidden = (*PLAN, *HIDDEN, f"simulation.output_touchstone=['{data}/piel/calvna_cables_through.s2p']")
+    if rig == "vsg-scope":
+        hidden += ("sweep.frequencies_hz=500e6",)
     before = run_in(tmp_path, *hidden, rig=rig, name="before.h5").analyze()
     assert all(abs(point.output_dbm - true) > 1 for point, true in zip(before, truths.values(), strict=True))
     command("calibrate", "--bench", tmp_path / "bench.toml", "--mock", *sets(*hidden))
@@ -56,7 +59,9 @@ def test_ripple_and_the_receivers_image_are_taken_out(tmp_path):
         "simulation.receiver_imbalance.gain_db=0.4",
     )
     before = run_in(tmp_path, *rough, name="before.h5").analyze()[2]
-    testbed.calibrate_bench(setup_in(tmp_path, *rough))
+    found = testbed.calibrate_bench(setup_in(tmp_path, *rough))
+    ripple_db = 1.5 * np.cos(2 * np.pi * (1e9 + found.offsets_hz) / 3e6)
+    assert found.receiver_response_db[0] == pytest.approx(ripple_db, abs=0.08)
     after = run_in(tmp_path, *rough).analyze()[2]
     for metric in ("evm_db", "aclr_lower_db", "aclr_upper_db"):
         assert getattr(after, metric) == pytest.approx(getattr(clean, metric), abs=0.1)

@@ -29,7 +29,8 @@ def test_every_help_has_an_example(name):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from testbed.cli import cli\nfor name in cli.commands: cli([name, '--help'], standalone_mode=False)\n"
+    code = "import sys; from testbed.cli import cli\n"
+    code += "for name in cli.commands: cli([name, '--help'], standalone_mode=False)\n"
     assert (
         python(
             "-c", code + "assert not {'scipy', 'numba', 'matplotlib', 'h5py'} & set(sys.modules)"

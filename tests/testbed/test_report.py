@@ -70,7 +70,8 @@ def test_in_a_browser_the_answer_is_on_the_first_screen_and_nothing_is_fetched(r
         '<meta http-equiv="Content-Security-Policy"[^>]*>', lambda _: PROBE, report.read_text("utf-8")
     )
     (tmp_path / "page.html").write_text(page, "utf-8")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --window-size=1280,900 --dump-dom"
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --window-size=1280,900 --dump-dom"
     as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
     words = [
         browser,

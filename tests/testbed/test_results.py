@@ -60,14 +60,16 @@ def test_analyze_gives_the_live_numbers_from_the_raw_captures_alone(live, tmp_pa
     found = json_of("analyze", copy)
     assert [{k: v for k, v in point.items() if k != "log"} for point in found["points"]] == stored
     assert copy.read_bytes() == before
-    keys = "scheme modulation frequency_hz repeat predistorted input_dbm output_dbm papr_db evm_db aclr_lower_db aclr_upper_db ber bits"
+    keys = "scheme modulation frequency_hz repeat predistorted input_dbm output_dbm"
+    keys += " papr_db evm_db aclr_lower_db aclr_upper_db ber bits"
     assert all(set(keys.split()) <= set(row) for row in found["points"] + found["best"])
     assert (found["points"][0]["bits"], found["points"][-1]["ber"]) == (20 * 64 * 6, None)
     assert found["points"][-1]["mse"] > 0
 
 
 def test_analysis_loads_no_driver(live):
-    code = "import sys, testbed; r = testbed.open_log(sys.argv[1]); r.best; import testbed.cli, testbed.report, testbed.offline.compare"
+    code = "import sys, testbed; r = testbed.open_log(sys.argv[1]); r.best"
+    code += "; import testbed.cli, testbed.report, testbed.offline.compare"
     code += "; assert not [m for m in sys.modules if m.split('.')[0] in ('drivers', 'pyvisa', 'serial')]"
     assert subprocess.run([sys.executable, "-c", code, live.path]).returncode == 0
 

@@ -8,6 +8,8 @@ import time
 import pytest
 
 import testbed
+from testbed.live.bias import Biasing
+from testbed.live.rig import Rig
 from tests.testbed.helpers import (
     QUICK_BIAS,
     SMALL,
@@ -54,8 +56,13 @@ def assert_safe(process, world, folder):
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_a_signal_ends_the_run_safely_even_when_repeated(name, running, tmp_path):
     process, world, _ = running
-    process.send_signal(getattr(signal, name))
-    wait_for(lambda: not world.rf_on)
+    set_bias = world.set_bias
+
+    def again_at_each_step(*arguments):
+        process.send_signal(getattr(signal, name))
+        set_bias(*arguments)
+
+    world.set_bias = again_at_each_step
     process.send_signal(getattr(signal, name))
     assert "guardian" not in assert_safe(process, world, tmp_path)
     assert process.wait() == 128 + getattr(signal, name)
@@ -87,9 +94,6 @@ def test_off_does_what_it_can_and_names_the_rest(tmp_path):
         lab,
         setup,
     ):
-        from testbed.live.bias import Biasing
-        from testbed.live.rig import Rig
-
         rig = Rig(setup.bench, tmp_path, mock=False)
         for name in ("gate", "drain"):
             rig.open(name)
