@@ -12,6 +12,7 @@ from waveforms.arrays import Complex, Integers, Real
 MODELS = ("gmp", "mp", "rapp", "saleh")
 MAX_TERMS = 2000
 _CHUNK = 8192
+_RIDGES = 2e-6, 1e-7  # they cost up to 0.2 dB of NMSE on real captures
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,14 @@ def chunks(start: int, stop: int) -> list[Integers]:
     return [np.arange(first, min(first + _CHUNK, stop)) for first in range(start, stop, _CHUNK)]
 
 
-def solve(x: Complex, y: Complex, terms: Integers, start: int, stop: int) -> Complex:
-    """Least squares on samples ``start`` to ``stop``, in bounded memory. ``x`` peaks near 1."""
+def solve(
+    x: Complex, y: Complex, terms: Integers, start: int, stop: int, ridges: tuple[float, float]
+) -> Complex:
+    """Least squares on samples ``start`` to ``stop``, in bounded memory. ``x`` peaks near 1.
+
+    The record says little of the gain outside its own band, where free taps reach +30 dB. ``ridges``, on the
+    linear and on the other terms with memory, pull the model towards a static one there.
+    """
     x = x.astype(complex)
     envelope = np.abs(x)
     gram, moment = np.zeros((len(terms), len(terms)), complex), np.zeros(len(terms), complex)
@@ -66,8 +73,9 @@ def solve(x: Complex, y: Complex, terms: Integers, start: int, stop: int) -> Com
         conjugate = values.conj()
         gram += conjugate @ values.T
         moment += conjugate @ y[rows]
-    # Neighbouring taps of an oversampled signal are nearly alike; the ridge keeps their weights finite.
-    gram[np.diag_indices_from(gram)] *= 1 + 1e-9
+    gram[np.diag_indices_from(gram)] *= 1 + np.where(
+        terms[:, :2].any(axis=1), np.where(terms[:, 2] == 0, *ridges), 1e-9
+    )
     return np.asarray(np.linalg.solve(gram, moment))
 
 
@@ -77,7 +85,7 @@ def _fit_polynomial(x: Complex, y: Complex, split: int, terms: Integers, rate_hz
         raise ValueError(f"{len(x)} samples are too few for {len(terms)} terms; lower the orders")
     top = float(np.abs(x[:split]).max())
     x = limit_amplitude(x / top, 1.0)
-    coefficients = solve(x, y, terms, reach, split)
+    coefficients = solve(x, y, terms, reach, split, _RIDGES)
     # The test's taps see the true samples before it.
     predicted = [coefficients @ basis(x, np.abs(x), terms, rows) for rows in chunks(split, len(x) - reach)]
     error_db = nmse_db(y[split : len(x) - reach], np.concatenate(predicted))

@@ -1,6 +1,6 @@
 """A generalised memory polynomial that goes before the amplifier, learned from its output."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,8 @@ from calibration.amplifiers import limit_amplitude
 from calibration.fitting import basis, chunks, solve
 from waveforms.arrays import Complex, Integers
 from waveforms.metrics import mean_power
+
+_RIDGES = 1e-4, 1e-5  # firm, or learning runs away outside the signal's band
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,7 @@ class Predistorter:
     coefficients: Complex
     max_amplitude: float  # of the training frame; past it the gain stays as it is there
     max_papr_db: float
+    rounds: int = 0  # of learning so far
 
     @classmethod
     def untrained(cls, terms: Integers, training: Complex, max_papr_db: float) -> Self:
@@ -45,5 +48,5 @@ class Predistorter:
         """One step of iterative learning: correct what was played by the output's error, and fit that."""
         gain = np.vdot(wanted, output) / np.vdot(wanted, wanted)
         target = self._limited(played + wanted - output / gain)
-        coefficients = solve(wanted / self.max_amplitude, target, self.terms, 0, len(wanted))
-        return type(self)(self.terms, coefficients, self.max_amplitude, self.max_papr_db)
+        coefficients = solve(wanted / self.max_amplitude, target, self.terms, 0, len(wanted), _RIDGES)
+        return replace(self, coefficients=coefficients, rounds=self.rounds + 1)

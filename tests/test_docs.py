@@ -33,7 +33,13 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 def test_the_plans_example_variants_are_valid():
     tree = tomllib.loads(re.search(r"```toml\n(.*?)```", PAGES["plan.md"], re.DOTALL)[1])
     sweep = {"schemes": list(tree["schemes"]), "frequencies_hz": 1e9, "input_dbm": 0}
-    assert validate(Plan, tree | {"sweep": sweep}, "plan.md").frame_format("slm-1560", "qpsk").make_scheme().side_bits == 11
+    assert (
+        validate(Plan, tree | {"sweep": sweep}, "plan.md")
+        .frame_format("slm-1560", "qpsk")
+        .make_scheme()
+        .side_bits
+        == 11
+    )
 
 
 def test_every_key_is_documented():

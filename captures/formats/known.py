@@ -119,7 +119,9 @@ def to_write(path: Path, name: str | None) -> tuple[Format, Encoder]:
     if entry is None or entry.encode is None:
         what = entry.name if entry else f"a {path.suffix} file"
         written = ", ".join(other.name for other in TABLE if other.encode)
-        raise ValueError(f"cannot write {what}. Use an ending or a --format from: {written}.")
+        raise ValueError(
+            f"cannot write {what}. Use an ending, or --format (for convert, --to), from: {written}."
+        )
     if by_ending and by_ending is not entry:
         raise ValueError(f"its ending means {by_ending.name}, but --format is {entry.name}. Change one.")
     return entry, entry.encode

@@ -94,6 +94,7 @@ def cli() -> None:
 
 
 for _command in (*bench.COMMANDS, *results.COMMANDS, *files.COMMANDS):
+    _command.short_help = _command.help  # whole, where click would cut it short
     cli.add_command(_debug(_command))
 
 

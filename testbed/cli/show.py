@@ -18,8 +18,7 @@ _WORDS = {"Scheme", "Limited by", "Note", "Where", "Role", "Identity", "Limit", 
 
 
 def _console(stderr: bool = False) -> Console:
-    wide = not (sys.stderr if stderr else sys.stdout).isatty()
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=250 if wide else None)
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
 def line(text: str = "", style: str | None = None) -> None:
@@ -27,14 +26,18 @@ def line(text: str = "", style: str | None = None) -> None:
 
 
 def rows(content: tables.Rows) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=0)
     for head in content.heads:
-        table.add_column(head, justify="left" if head in _WORDS else "right", overflow="fold")
+        # Heads of two lines keep the headline within 80 columns.
+        stacked = head.replace(", ", "\n") if ", " in head else head.replace(" ", "\n", 1)
+        table.add_column(stacked, justify="left" if head in _WORDS else "right")
     for row in content.rows:
         table.add_row(*map(tables.printable, row))
     line()
     line(content.title, "bold")
-    _console().print(table)
+    # At its own width: a narrow terminal wraps whole lines better than a table folds its numbers.
+    for segments in Console(markup=False, emoji=False, width=1000).render_lines(table, pad=False):
+        line("".join(segment.text for segment in segments).rstrip())
 
 
 def values(result: Mapping[str, Any], as_json: bool) -> None:

@@ -1,6 +1,7 @@
 """From TOML as people type it, and ``--set``, to checked settings, with errors that name the key."""
 
 import json
+import logging
 import re
 import tomllib
 from collections.abc import Iterable, Sequence
@@ -15,6 +16,7 @@ from testbed.config.units import parse_quantity, unit_of
 
 Model = TypeVar("Model", bound=BaseModel)
 Tree = dict[str, Any]
+_log = logging.getLogger("testbed")
 _MAX_BYTES = 1_000_000
 
 
@@ -47,6 +49,11 @@ def read_toml(path: Path) -> tuple[str, Tree]:
     if path.is_file() and path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is too large to be a TOML file of settings; are the arguments swapped?")
     text = read_text(path)
+    raw = path.read_bytes()
+    if b"\0" not in raw and raw.decode(errors="ignore").encode() != raw:  # neither UTF-16 nor UTF-8
+        _log.warning(
+            "%s is not UTF-8, and was read as Windows-1252; if names look wrong, save it as UTF-8", path
+        )
     try:
         # Text pasted from a web page or a word processor brings no-break spaces with it.
         return text, _lower_keys(tomllib.loads(text.replace("\xa0", " ")))

@@ -15,7 +15,7 @@ from testbed.offline.point import Details, Point, examine, summarise, unmeasured
 from waveforms.acquisition import ReceiveError
 from waveforms.alignment import nmse_db
 from waveforms.frame import Frame
-from waveforms.metrics import db, papr_db
+from waveforms.metrics import db, inner, papr_db
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +101,12 @@ class PointTaker:
             if taken.details is None or len(taken.details.output) < len(played):
                 break
             output = taken.details.output[: len(played)]
-            gain = complex((output @ frame.samples.conj()) / len(played))
+            gain = inner(frame.samples, output) / len(played)
             if (error_db := nmse_db(output, gain * frame.samples)) < best_db:
                 best, best_db = (current, input_dbm), error_db
-            if not last:
-                current = current.learn(frame.samples, played, output)
+            if last or error_db > best_db + 3:  # running away
+                break
+            current = current.learn(frame.samples, played, output)
             if self._plan.sweep.swept == "output":  # stay a little under the target as the gain moves
                 step_db = min(setting.level_dbm - 0.1 - db(taken.details.measurement.power), 0.5)
                 input_dbm = min(input_dbm + step_db, self.highest_input_dbm(setting, self.crest_db(setting)))

@@ -16,7 +16,7 @@ from testbed.config.setup import Setup
 from testbed.live.control import Controller, take_bench
 from testbed.live.interrupts import Interrupts
 from testbed.live.rig import mode_of
-from testbed.live.safety import Chain, Drive, Signal, Station
+from testbed.live.safety import Chain, Drive, Signal, Station, UnsafeError
 from waveforms.frame import Frame
 
 _log = logging.getLogger("testbed")
@@ -36,6 +36,17 @@ def declared_levels(setup: Setup) -> dict[str, Any]:
         name: getattr(bench, name).model_dump(exclude=beside_the_point) for name in ("source", "receiver")
     }
     return ends | bench.model_dump(include={"paths": {"input", "output"}, "driver_amplifier": {"gain_db"}})
+
+
+def _require_declared_gain(then: dict[str, Any], now: dict[str, Any], offset_db: float) -> None:
+    """For a source whose gain is not dBm: turned up since the calibration, it must be declared stronger too."""
+    if all("full_scale_dbm" in source for source in (then, now)):
+        least_dbm = then["full_scale_dbm"] + min(offset_db, 0.0) + now["gain_db"] - then["gain_db"]
+        if now["gain_db"] > then["gain_db"] and now["full_scale_dbm"] < least_dbm - 0.1:
+            raise UnsafeError(
+                f"refused: source.gain_db rose from {then['gain_db']:g} since the calibration, so "
+                f"source.full_scale_dbm must be {least_dbm:.1f} or more; correct it, and calibrate again"
+            )
 
 
 class Preflight:
@@ -73,7 +84,9 @@ class Preflight:
         self.chain = replace(self.chain, calibration=calibration)
         if (age_days := calibration.age_days(datetime.now(UTC))) > self.setup.bench.calibration.max_age_days:
             self._distrust(f"is stale, at {age_days:.0f} days old")
-        if changes := differences(json.loads(calibration.declared), declared_levels(self.setup)):
+        then, now = json.loads(calibration.declared), declared_levels(self.setup)
+        _require_declared_gain(then["source"], now["source"], float(calibration.source_offset_db.max()))
+        if changes := differences(then, now):
             self._distrust(f"is for other bench settings ({'; '.join(changes)})")
 
     def _build(self, plan: Plan) -> None:

@@ -182,10 +182,17 @@ class Chain:
                     pad + "output",
                 )
             ]
-        peak_dbm -= self.least_attenuation_db(drive) if attenuation_db is None else attenuation_db
+        attenuation_db = self.least_attenuation_db(drive) if attenuation_db is None else attenuation_db
+        name = f"receiver, with the attenuator at {attenuation_db:.4g} dB" if bench.attenuator else "receiver"
         return [
             *found,
-            Station("receiver", peak_dbm, bench.receiver.damage_dbm, "receiver.damage_dbm", pad + "output"),
+            Station(
+                name,
+                peak_dbm - attenuation_db,
+                bench.receiver.damage_dbm,
+                "receiver.damage_dbm",
+                pad + "output",
+            ),
         ]
 
     def worst_stations(

@@ -146,7 +146,7 @@ def best_of(points: Sequence[Point], limits: Limits) -> tuple[Best, Real | None]
     means = {name: _mean(step, name) for name in (*_INTERPOLATED, "input_dbm")}
     found = {name: value if np.isfinite(value) else None for name, value in means.items()}
     found |= {metric: float(values[top, 0]) for metric, values in curve.values.items()}
-    return replace(best, limited_by="sweep", note="at least: the sweep ends within the limits", **found), None
+    return replace(best, limited_by="sweep", note="the sweep's top", **found), None
 
 
 def by_curve(points: Iterable[Point]) -> dict[tuple[str, str, float, bool], list[Point]]:

@@ -199,6 +199,7 @@ def _warnings(record: Record, frame: Frame, measurement: Measurement, near_floor
         f"within {FLOOR_MARGIN_DB:g} dB of the bench's own floor": near_floor,
         f"only {found} of {frame.format.blocks} blocks were found": found < frame.format.blocks,
         f"no ACLR: {outside[0] or outside[1]}": any(outside),
+        "the predistorter found nothing to improve": record.get("predistorter", {}).get("rounds") == 0,
         "the target output power could not be reached": record.get("target_reached") is False,
         "the power sensor and the receiver differ by over 0.5 dB; calibrate": meter_off,
     }

@@ -46,7 +46,7 @@ def condition(modulation: str, frequency_hz: float) -> str:
 
 
 def number(value: float | None, digits: int = 2, sign: str = "") -> str:
-    return "-" if value is None else f"{value:{sign}.{digits}f}"
+    return "-" if value is None else f"{value:{sign}z.{digits}f}"
 
 
 def _within(value: float | None, high: float | None, sign: str = "") -> str:
@@ -61,6 +61,8 @@ def answer(run: Run) -> str:
     """How much more clean power, in a sentence, for the first modulation and carrier."""
     limits = f"{run.plan.limits.evm_db:g} dB EVM and {run.plan.limits.aclr_db:g} dB ACLR"
     clean = [best for best in run.best if best.output_dbm is not None]
+    if not any(point.aclr_db is not None for point in run.analyze()):
+        return "No point has both EVM and ACLR, so none can be judged against the limits."
     if not clean:
         return f"No measured level meets {limits}; lower the sweep, or set limits.search = true."
     clean = [best for best in clean if best.group[1:3] == clean[0].group[1:3]]
@@ -70,7 +72,10 @@ def answer(run: Run) -> str:
     sentence += f"{least}{output_dbm:.2f} dBm ({10 ** (output_dbm / 10 - 3):.3g} W)"
     if top.gain_over_ofdm_db is not None and top.scheme != "ofdm":
         sentence += f", {least}{top.gain_over_ofdm_db:.2f} dB more than {label('ofdm', top.predistorted)}"
-    return f"{sentence}, within {limits} ({condition(top.modulation, top.frequency_hz)})."
+    sentence += f", within {limits} ({condition(top.modulation, top.frequency_hz)})."
+    return sentence + " The sweep ends too low to rank the schemes." * (
+        sum(b.limited_by == "sweep" for b in clean) > 1
+    )
 
 
 def cautions(run: Run) -> list[str]:

@@ -104,6 +104,11 @@ def _section(run: Run, modulation: str, frequency_hz: float, gallery: _Gallery |
         *add("gain", "Mean gain against output power.", sweeps.gain(run, points)),
         *add("subcarriers", f"EVM of each subcarrier, {near}.", signals.subcarriers(run, shown)),
         *add(
+            "spread",
+            "ACLR at twice the spacing, worse side; and the band with 99 % of the power.",
+            sweeps.spread(run, points),
+        ),
+        *add(
             "am",
             "The amplifier's curves, from the capture with the highest peaks.",
             signals.am_curves(run, points),

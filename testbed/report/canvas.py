@@ -19,7 +19,7 @@ STYLE: Any = {
     "lines.linewidth": 1.2,
     "lines.markersize": 3.5,
     "legend.fontsize": 8,
-    "legend.framealpha": 0.85,
+    "legend.frameon": False,
     "pdf.fonttype": 42,
     "svg.hashsalt": "frfdm",
     "text.parse_math": False,  # names are users' text
@@ -28,7 +28,7 @@ LIMIT, FLOOR = "#b00020", "#777777"
 
 
 def canvas(
-    mode: str, columns: int = 1, rows: int = 1, size: tuple[float, float] = (5.6, 3.7)
+    mode: str, columns: int = 1, rows: int = 1, size: tuple[float, float] = (5.6, 4.0)
 ) -> tuple[Figure, list[Axes]]:
     """A figure that says so if it is not from hardware, since it may be taken out of its page."""
     figure = Figure(figsize=size, layout="constrained")
@@ -47,8 +47,8 @@ def look(scheme: str, predistorted: bool = False) -> dict[str, Any]:
     }
 
 
-def legend(axes: Axes, curves: Sequence[tuple[str, bool]], **placement: Any) -> None:
-    """One entry a scheme, one for predistortion, and whatever else on the axes has a label."""
+def legend(axes: Axes, curves: Sequence[tuple[str, bool]], beside: bool = False) -> None:
+    """One entry a scheme, one for predistortion, and whatever else has a label; clear of the curves."""
     schemes = list(dict.fromkeys(scheme for scheme, _ in curves))
     handles: list[Any] = [Line2D([], [], **look(scheme)) for scheme in schemes]
     names = [printable(label(scheme)) for scheme in schemes]
@@ -58,4 +58,7 @@ def legend(axes: Axes, curves: Sequence[tuple[str, bool]], **placement: Any) -> 
             [*names, "with predistortion"],
         )
     others, other_names = axes.get_legend_handles_labels()
+    placement: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3}
+    if beside:
+        placement = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5)}
     axes.legend([*handles, *others], [*names, *other_names], **placement)

@@ -73,7 +73,7 @@ def ccdf_figure(run: Run, modulation: str) -> Figure:
         axes.plot(*ccdf(run.frame(scheme, modulation).papr_db), markevery=0.2, **look(scheme))
     logarithmic(axes)
     axes.set(xlabel="PAPR of a block, dB", ylabel="Share of blocks")
-    legend(axes, [(scheme, False) for scheme in schemes], loc="upper right")
+    legend(axes, [(scheme, False) for scheme in schemes])
     return figure
 
 
@@ -92,7 +92,7 @@ def spectra(shown: Sequence[Snapshot]) -> Figure:
             **look(*snapshot.curve),
         )
     axes.set(xlabel="Offset from the carrier, MHz", ylabel="Power density, dBm/Hz")
-    legend(axes, [snapshot.curve for snapshot in shown], loc="lower center", fontsize=7)
+    legend(axes, [snapshot.curve for snapshot in shown])
     return figure
 
 
@@ -108,7 +108,7 @@ def constellations(shown: Sequence[Snapshot]) -> Figure:
             snapshot.symbols.imag,
             ".",
             color=colour,
-            markersize=1,
+            markersize=2 if (point.evm_db or 0) > -35 else 4,
             markeredgewidth=0,
             rasterized=True,
         )
@@ -139,8 +139,7 @@ def subcarriers(run: Run, shown: Sequence[Snapshot]) -> Figure:
             **look(*snapshot.curve),
         )
     axes.set(xlabel="Subcarrier, from the carrier", ylabel="EVM, dB")
-    axes.margins(y=0.45)
-    legend(axes, [snapshot.curve for snapshot in shown], ncols=3, loc="lower center", fontsize=7)
+    legend(axes, [snapshot.curve for snapshot in shown])
     return figure
 
 

@@ -1,6 +1,7 @@
 """Figures of results against output power, and against time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -14,8 +15,6 @@ from testbed.offline.best import Best, by_curve
 from testbed.offline.point import Point
 from testbed.offline.run import Run
 from testbed.report.canvas import FLOOR, LIMIT, canvas, legend, look
-
-_BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5), "frameon": False}
 
 
 def _draw(
@@ -46,7 +45,7 @@ def _with_floor(run: Run, points: Sequence[Point], which: str) -> Figure | None:
         return None
     floors = [(p.output_dbm, floor) for p in points if (floor := getattr(p, f"floor_{which}_db")) is not None]
     axes.plot(*np.array(floors).T, "_", color=FLOOR, markersize=6, label="bench floor")
-    legend(axes, drawn, loc="best", ncols=1)
+    legend(axes, drawn)
     return figure
 
 
@@ -72,7 +71,7 @@ def comparison(run: Run, points: Sequence[Point], best: Sequence[Best], which: s
     if marked and all(row.limited_by == which for row in marked):
         outputs, limit_db = [row.output_dbm or 0.0 for row in marked], getattr(run.plan.limits, f"{which}_db")
         axes.set(xlim=(min(outputs) - 1, max(outputs) + 1), ylim=(limit_db - 8, limit_db + 8))
-    legend(axes, drawn, **_BESIDE)
+    legend(axes, drawn, beside=True)
     return figure
 
 
@@ -92,6 +91,20 @@ def gain(run: Run, points: Sequence[Point]) -> Figure | None:
     return _simple(run, points, "gain_db", "Gain, dB")
 
 
+def spread(run: Run, points: Sequence[Point]) -> Figure:
+    figure, (alternate, occupied) = canvas(run.mode, columns=2, size=(11, 3.4))
+    sides = [(point.alternate_lower_db, point.alternate_upper_db) for point in points]
+    worse = [None if lower is None or upper is None else min(lower, upper) for lower, upper in sides]
+    shown = [
+        replace(p, alternate_lower_db=db, occupied_bandwidth_hz=(p.occupied_bandwidth_hz or 0.0) / 1e6)
+        for p, db in zip(points, worse, strict=True)
+    ]
+    if not _draw(alternate, shown, "alternate_lower_db", "Alternate-channel ACLR, dB"):
+        alternate.set_title("outside the captured band")
+    legend(occupied, _draw(occupied, shown, "occupied_bandwidth_hz", "Occupied bandwidth, MHz"), beside=True)
+    return figure
+
+
 def logarithmic(axes: Axes) -> None:
     axes.set_yscale("log")
     axes.yaxis.set_major_formatter(
@@ -103,15 +116,15 @@ def logarithmic(axes: Axes) -> None:
 def errors(run: Run, points: Sequence[Point]) -> Figure:
     figure, (axes,) = canvas(run.mode)
     if points[0].mse is not None:
-        drawn = _draw(axes, points, "mse", "Mean squared error")
+        _draw(axes, points, "mse", "Mean squared error")
     else:
-        drawn = _draw(axes, [point for point in points if point.ber], "ber", "Bit error ratio")
+        _draw(axes, [replace(point, ber=point.ber or None) for point in points], "ber", "Bit error ratio")
         bound = max((p.ber_high or 0.0 for p in points if not p.ber), default=3 / (points[0].bits or 1))
         axes.axhline(bound, color=FLOOR, linestyle=":", label="95 % bound for no errors")
         outputs = [point.output_dbm or 0.0 for point in points]
         axes.set(xlim=(min(outputs) - 0.5, max(outputs) + 0.5), ylim=(bound / 5, 1))
     logarithmic(axes)
-    legend(axes, drawn)
+    legend(axes, [(point.scheme, point.predistorted) for point in points])
     return figure
 
 
@@ -125,7 +138,7 @@ def overlay(runs: Sequence[Run], modulation: str, frequency_hz: float) -> Figure
                 drawn = _quality(axes, run, points, which)
             else:
                 _draw(axes, points, f"{which}_db", "", marker="", alpha=0.25 + 0.4 * age / len(runs))
-    legend(panels[1], drawn, **_BESIDE)
+    legend(panels[1], drawn, beside=True)
     return figure
 
 
@@ -147,5 +160,5 @@ def trend(runs: Sequence[Run], modulation: str, frequency_hz: float) -> Figure |
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     axes.set(xlabel="Start of run, UTC", ylabel="Highest clean power, dBm")
-    legend(axes, list(series), **_BESIDE)
+    legend(axes, list(series), beside=True)
     return figure

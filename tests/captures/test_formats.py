@@ -65,7 +65,7 @@ def test_a_missing_or_contrary_option_is_named(tmp_path):
         ("--channel", lambda: read_samples(tmp_path / "a.npy", channel=2)),
         ("Give --rate", lambda: write_samples(tmp_path / "b.wv", Recording(SAMPLES))),
         ("Give --carrier", lambda: write_samples(tmp_path / "b.cf32", Recording(SAMPLES.real))),
-        ("--format from", lambda: write_samples(tmp_path / "b.iq.tar", RECORDING)),
+        ("Use an ending", lambda: write_samples(tmp_path / "b.iq.tar", RECORDING)),
         ("--format is npy", lambda: write_samples(tmp_path / "b.csv", RECORDING, format="npy")),
     ]:
         with pytest.raises(ValueError, match=flag):

@@ -26,7 +26,9 @@ def assert_holds(found, expected):
         for pair in zip(found, expected, strict=True):
             assert_holds(*pair)
     else:
-        assert found == (pytest.approx(expected, rel=1e-3, abs=0.02) if isinstance(expected, float) else expected)
+        assert found == (
+            pytest.approx(expected, rel=1e-3, abs=0.02) if isinstance(expected, float) else expected
+        )
 
 
 def test_nothing_public_is_lost_and_nothing_is_added_unawares():

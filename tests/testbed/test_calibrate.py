@@ -110,6 +110,15 @@ def test_a_doubtful_calibration_cannot_loosen_the_safety_check(tmp_path):
         testbed.check_bench(setup_in(tmp_path, *weak, "sweep.input_dbm=10", "calibration.max_age_days=1e-12"))
 
 
+def test_a_radio_turned_up_since_its_calibration_must_be_declared_stronger(tmp_path):
+    testbed.calibrate_bench(setup_in(tmp_path, *SMALL, rig="usrp"), mock=True)
+    with pytest.raises(testbed.UnsafeError, match=r"full_scale_dbm must be 16\.0"):
+        testbed.check_bench(setup_in(tmp_path, *SMALL, "source.gain_db=80"), mock=True)
+    testbed.check_bench(
+        setup_in(tmp_path, *SMALL, "source.gain_db=80", "source.full_scale_dbm=16"), mock=True
+    )
+
+
 def test_without_a_sensor_gain_is_right_and_power_is_labelled(tmp_path):
     bench, _ = testbed.write_rig(tmp_path)
     tables = bench.read_text("utf-8").split("\n\n")

@@ -70,7 +70,7 @@ def test_units_ranges_and_lists(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_files_as_windows_saves_them(encoding, tmp_path):
+def test_files_as_windows_saves_them(encoding, tmp_path, caplog):
     clean = setup_in(tmp_path)
     for path in (clean.bench_path, clean.plan_path):
         text = (
@@ -81,6 +81,7 @@ def test_files_as_windows_saves_them(encoding, tmp_path):
         )
         path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     saved = setup_in(tmp_path)
+    assert ("not UTF-8" in caplog.text) == (encoding == "cp1252")
     assert (saved.plan, saved.bench.model_dump()) == (clean.plan, clean.bench.model_dump())
 
 

@@ -57,6 +57,7 @@ def test_the_page_is_whole_and_users_text_stays_text(report):
         "aclr",
         "errors",
         "am",
+        "spread",
         "overlay",
         "trend",
     } <= figures
@@ -87,7 +88,7 @@ def test_in_a_browser_the_answer_is_on_the_first_screen_and_nothing_is_fetched(r
         0,
         0,
         False,
-        13,
+        14,
     )
     assert seen["firstPlotEnds"] < 768
     assert "gives the most clean power" in seen["answer"]

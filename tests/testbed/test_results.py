@@ -137,6 +137,26 @@ def test_predistortion_on_the_doherty_gains_15_db_on_a_fresh_payload(tmp_path):
     assert np.mean(training == run.frame("da-frfdm-exhaustive", "64qam").symbols) < 0.03
 
 
+@pytest.mark.filterwarnings("ignore::calibration.ModelRangeWarning")
+def test_predistortion_of_a_wideband_amplifier_with_memory(data, tmp_path):
+    output, drive = (data / "opendpd" / "APA_200MHz" / f"train_{kind}.csv" for kind in ("output", "input"))
+    command("fit", output, "--reference", drive, "--rate", 983.04e6, "-o", tmp_path / "model.h5")
+    wide = (
+        "simulation.amplifier.model=model.h5",
+        "waveform.symbol_duration_s=0.64 us",
+        "predistortion.taps=8",
+    )
+    plan = (
+        "payload.blocks=40",
+        "sweep.schemes=da-frfdm",
+        "sweep.input_dbm=1",
+        "sweep.predistortion=[false,true]",
+    )
+    plain, linearised = run_in(tmp_path, *wide, *plan).analyze()
+    assert linearised.evm_db < plain.evm_db - 10
+    assert linearised.aclr_db > plain.aclr_db + 6
+
+
 def test_side_information_is_counted_in_the_throughput(tmp_path):
     schemes = "sweep.schemes=ofdm,slm,da-frfdm,da-frfdm-eigen"
     run = run_in(
