@@ -18,14 +18,8 @@ if TYPE_CHECKING:
     from testbed.live.safety import UnsafeError
     from testbed.offline.best import Best
     from testbed.offline.compare import Comparison, Tolerances, compare_runs
-    from testbed.offline.files import (
-        FileOptions,
-        convert_file,
-        describe_file,
-        fit_file,
-        generate_file,
-        measure_file,
-    )
+    from testbed.offline.files import FileOptions, convert_file, describe_file, generate_file
+    from testbed.offline.pairs import fit_file, measure_file
     from testbed.offline.point import Point
     from testbed.offline.run import Run, open_log
     from testbed.paper import run_paper
@@ -43,14 +37,8 @@ _HOMES = {
     "live.safety": ["UnsafeError"],
     "offline.best": ["Best"],
     "offline.compare": ["Comparison", "Tolerances", "compare_runs"],
-    "offline.files": [
-        "FileOptions",
-        "convert_file",
-        "describe_file",
-        "fit_file",
-        "generate_file",
-        "measure_file",
-    ],
+    "offline.files": ["FileOptions", "convert_file", "describe_file", "generate_file"],
+    "offline.pairs": ["fit_file", "measure_file"],
     "offline.point": ["Point"],
     "offline.run": ["Run", "open_log"],
     "paper": ["run_paper"],

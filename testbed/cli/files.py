@@ -107,7 +107,8 @@ def measure(
 ) -> None:
     """PAPR and ACLR of a capture; with a reference, also NMSE, EVM and BER."""
     from testbed.cli import show
-    from testbed.offline.files import FileOptions, measure_file
+    from testbed.offline.files import FileOptions
+    from testbed.offline.pairs import measure_file
 
     show.values(
         measure_file(capture, reference, FileOptions(**reading), bandwidth_hz=bandwidth, spacing_hz=spacing),
@@ -150,7 +151,8 @@ def fit(
     from calibration.models import save_model
     from captures.atomic import refuse_overwrite
     from testbed.cli import show
-    from testbed.offline.files import FileOptions, fit_file
+    from testbed.offline.files import FileOptions
+    from testbed.offline.pairs import fit_file
 
     refuse_overwrite(output, force)
     given = {name: value for name in vars(Orders()) if (value := rest.pop(name)) is not None}

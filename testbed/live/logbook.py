@@ -1,0 +1,150 @@
+"""What a run writes into its log, and what it needs of a log to resume it."""
+
+import contextlib
+import json
+import logging
+import platform
+from datetime import UTC, datetime
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from captures.log import Log, LogWriter, require_space
+from drivers.transcript import Transcript
+from testbed.config.plan import Plan
+from testbed.config.reading import differences
+from testbed.live.control import Controller
+from testbed.live.preflight import Preflight, capture_s
+from testbed.offline.definitions import DEFINITIONS
+from testbed.offline.point import Point
+from testbed.offline.run import Run, frame_name, frame_record
+
+_log = logging.getLogger("testbed")
+_PACKAGES = ("frfdm-testbed", "numpy", "scipy", "h5py", "numba", "pyvisa", "pyvisa-py", "pyserial")
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+@cache
+def _software() -> dict[str, str]:
+    versions = {"python": platform.python_version(), "system": platform.platform()}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
+
+
+def _identity(flight: Preflight) -> dict[str, Any]:
+    """What must not change between the parts of one run."""
+    calibration = flight.chain.calibration
+    return {
+        "bench": flight.setup.bench.model_dump(mode="json"),
+        "plan": flight.setup.require_plan().model_dump(mode="json"),
+        "calibration": calibration.date if calibration else None,
+        "mode": flight.mode,
+    }
+
+
+def _header(flight: Preflight, control: Controller) -> dict[str, Any]:
+    setup, plan, identity = flight.setup, flight.setup.require_plan(), _identity(flight)
+    calibration = flight.chain.calibration
+    return {
+        "name": plan.name,
+        "mode": flight.mode,
+        "started": datetime.now(UTC).isoformat(),
+        "status": "unfinished",
+        "setup": {
+            "bench_toml": setup.bench_text,
+            "plan_toml": setup.plan_text,
+            "overrides": json.dumps(setup.overrides),
+            "bench": json.dumps(identity["bench"]),
+            "plan": json.dumps(identity["plan"]),
+            "calibration_date": identity["calibration"],
+            "instruments": json.dumps(control.identities()),
+            "software": json.dumps(_software()),
+        },
+        "definitions": DEFINITIONS,
+        "calibration": calibration.record() if calibration else None,
+        "frames": {frame_name(plan, *key): frame_record(frame) for key, frame in flight.frames.items()},
+    }
+
+
+def require_unchanged(earlier: Run, now: dict[str, Any]) -> None:
+    if changes := differences({key: earlier.setup[key] for key in now}, now):
+        raise ValueError(
+            f"{earlier.path} was begun with another set-up, so it cannot be resumed: {'; '.join(changes[:5])}"
+        )
+
+
+def _bytes_needed(flight: Preflight, plan: Plan, done: int, path: Path) -> int:
+    """Twice the finished log, which the final merge copies."""
+    frame = max(flight.frames.values(), key=lambda frame: len(frame.samples))
+    samples = capture_s(frame, plan.capture.averages) * frame.sample_rate_hz + 20_000
+    samples += len(frame.samples) * (True in plan.sweep.predistortion)
+    curves = len(flight.drives) * len(plan.sweep.predistortion)
+    points = len(plan.settings()) + 4 * curves * plan.limits.search
+    header = 0 if path.exists() else 12 * len(frame.samples) * len(flight.frames)
+    return int((8 * samples + 30_000) * (2 * points - done) + 2 * header)
+
+
+class Logbook:
+    """Nothing is written until ``begin``, so a run that is refused leaves the disk as it was."""
+
+    def __init__(self, path: Path, flight: Preflight, earlier: Run | None, force: bool) -> None:
+        self._path, self._flight, self._earlier, self._force = path, flight, earlier, force
+        self._log: LogWriter | None = None
+        self._transcript = Transcript()
+        self._session: dict[str, Any] = {}
+        self._session_name = ""
+        if earlier:
+            require_unchanged(earlier, _identity(flight))
+
+    def tidy(self) -> None:
+        """For a finished run, whose merge a kill may have cut short."""
+        LogWriter(self._path).merge({"status": "finished", "message": "", "ended": _now()})
+
+    def require_space(self, done: int) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        flight = self._flight
+        require_space(self._path.parent, _bytes_needed(flight, flight.setup.require_plan(), done, self._path))
+
+    def begin(self, control: Controller) -> None:
+        if self._earlier:
+            require_unchanged(self._earlier, {"instruments": control.identities()})
+            log = LogWriter(self._path)
+        else:
+            log = LogWriter.create(self._path, _header(self._flight, control), force=self._force)
+        self._log, self._transcript = log, control.rig.context.transcript
+        self._session_name = Log.name_of("sessions", len(log.numbers("sessions")))
+        self._session = {
+            "status": "unfinished",
+            "started": _now(),
+            "warnings": json.dumps(self._flight.warnings),
+            "software": json.dumps(_software()),
+        }
+        log.commit(self._session_name, self._session)
+
+    def add(self, record: dict[str, Any], point: Point) -> None:
+        assert self._log
+        extras = {"results": point.to_json(), "transcript": self._transcript.take()}
+        self._log.commit(Log.name_of("points", point.index), record | extras)
+
+    def end(self, error: BaseException | None) -> None:
+        """Record how the run ended, and merge. A failure here never hides the run's own."""
+        if self._log is None:
+            return
+        status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed" if error else "finished"
+        end = {"status": status, "message": str(error or ""), "ended": _now()}
+        try:
+            self._log.commit(
+                self._session_name, self._session | end | {"transcript": self._transcript.take()}
+            )
+            self._log.merge(end)
+        except OSError as failure:
+            kept = f"the points are kept in {self._path}.parts, where every command finds them; --resume merges them"
+            if error is None:
+                raise OSError(f"{failure}; {kept}") from failure
+            _log.warning("%s", kept)
