@@ -161,7 +161,7 @@ def join_blocks(blocks: Complex, numerology: Numerology) -> Complex:
     slots = np.concatenate([blocks[:, blocks.shape[1] - cp :], blocks], axis=1)
     rise = np.sin(0.5 * np.pi * (np.arange(overlap) + 0.5) / max(overlap, 1)) ** 2
     slots[:, :overlap] = slots[:, :overlap] * rise + np.roll(blocks[:, :overlap], 1, axis=0) * (1 - rise)
-    return slots.ravel()
+    return np.asarray(slots.ravel())
 
 
 def _header_blocks(frame_format: FrameFormat, side_info: Integers, side_bits: int) -> Complex:

@@ -40,7 +40,7 @@ def ccdf(values_db: Real) -> tuple[Real, Real]:
     >>> ccdf(np.array([7.0, 5.0]))
     (array([5., 7.]), array([1. , 0.5]))
     """
-    return np.sort(values_db), 1 - np.arange(len(values_db)) / len(values_db)
+    return np.sort(values_db), np.linspace(1.0, 0.0, len(values_db), endpoint=False)
 
 
 def evm_db(received: Complex, sent: Complex) -> float:
