@@ -57,9 +57,12 @@ def _two_threads(symbols: Complex) -> None:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(hashlib.sha256, [data] * 64))
 
-    jobs = [_job(scheme, symbols[:4000], threads) for threads in (1, 2)]
-    one, two, *hashing = _seconds_per_block(*jobs, *((partial(control, n), 64) for n in (1, 2)), rounds=25)
+    # Starting a thread takes milliseconds, which a short search feels.
+    jobs = [_job(scheme, symbols[:count], threads) for count in (20_000, 4000) for threads in (1, 2)]
+    controls = [(partial(control, threads), 64) for threads in (1, 2)]
+    one, two, short_one, short_two, *hashing = _seconds_per_block(*jobs, *controls, rounds=15)
     _show("All angles: two threads over one", one / two, "≥ 1.7", one, two)
+    _show("  the same for 4000 blocks, not 20,000", short_one / short_two, "none", short_one, short_two)
     _show("  the same for SHA-256, as a control", hashing[0] / hashing[1], "2 on an idle computer", *hashing)
 
 
