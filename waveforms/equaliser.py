@@ -1,5 +1,6 @@
 """Fit what is linear in a synchronised capture: channel, common phase, DC, LO leakage and images."""
 
+import cmath
 import math
 from dataclasses import dataclass
 from typing import Literal
@@ -94,6 +95,12 @@ def fit_images(
     gram = np.array([[inner(a, b) for b in images] for a in images])
     mu = np.linalg.lstsq(gram, [inner(image, error) for image in images], rcond=None)[0]
     return complex(mu[0]), complex(mu[1]) if len(mu) > 1 else None
+
+
+def image_of(gain_db: float, phase_deg: float) -> complex:
+    """μ in x + μ·conj(x), for a Q branch with this gain and phase error."""
+    q = cmath.rect(10 ** (gain_db / 20), math.radians(phase_deg))
+    return (1 - q) / (1 + q)
 
 
 def imbalance_of(mu: complex) -> tuple[float, float]:

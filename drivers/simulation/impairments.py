@@ -8,6 +8,7 @@ from scipy import fft
 
 from drivers.simulation.truth import Imbalance, Simulation
 from waveforms.arrays import Complex
+from waveforms.equaliser import image_of
 from waveforms.resample import phasor, tone
 
 _AMPLIFIER_OVERSAMPLING = 16  # of the occupied band: products up to the 15th order do not fold
@@ -23,9 +24,7 @@ def quantise(samples: Complex, full_scale: float, bits: int) -> Complex:
 
 
 def image_coefficient(imbalance: Imbalance) -> complex:
-    """μ in x + μ·conj(x), for a Q branch with this gain and phase error."""
-    q = cmath.rect(10 ** (imbalance.gain_db / 20), math.radians(imbalance.phase_deg))
-    return (1 - q) / (1 + q)
+    return image_of(imbalance.gain_db, imbalance.phase_deg)
 
 
 def modulate(samples: Complex, truth: Simulation, lo_offset: float) -> Complex:

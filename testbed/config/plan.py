@@ -106,6 +106,10 @@ class Sweep(Table):
     def levels_dbm(self) -> list[float]:
         return self.input_dbm or self.output_dbm or []
 
+    def top_input_dbm(self, gain_db: float) -> float:
+        """The highest drive. For output targets it is the linear estimate; the servo checks each of its steps."""
+        return max(self.levels_dbm) - gain_db * (self.swept == "output")
+
 
 class Limits(Table):
     evm_db: float = Field(default=-29.1, lt=0)

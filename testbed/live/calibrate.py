@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any, Literal
@@ -24,6 +23,7 @@ from testbed.live.safety import Chain, Drive, Signal
 from testbed.offline.point import examine, noise_floors
 from waveforms.acquisition import ReceiveError
 from waveforms.arrays import Complex, Real
+from waveforms.equaliser import image_of
 from waveforms.frame import Frame, FrameFormat, build_frame
 from waveforms.metrics import db, mean_power
 
@@ -145,8 +145,7 @@ class _Procedure:
         # Tuned a little aside, the receiver's image parts from the source's.
         _, aside = self._examine(frequency_hz, offset_db, shape_db, 0.03 * self.signal.bandwidth_hz)
         estimates = aside.received.estimates
-        q = 10 ** ((estimates.iq_gain_db or 0) / 20) * np.exp(1j * math.radians(estimates.iq_phase_deg or 0))
-        image = complex((1 - q) / (1 + q))
+        image = image_of(estimates.iq_gain_db or 0.0, estimates.iq_phase_deg or 0.0)
 
         record, _ = self._examine(frequency_hz, offset_db, shape_db, 0.0)
         record["receiver_image"] = image
@@ -180,7 +179,7 @@ def calibrate_bench(
     # SLM's low peaks leave the most room for level, and it suits every numerology.
     blocks = min(plan.payload.blocks, 200)
     frame = build_frame(FrameFormat("slm", "qpsk", blocks, plan.waveform.numerology, {"candidates": 16}))
-    top_dbm = max(plan.sweep.levels_dbm) - bench.amplifier.gain_db * (plan.sweep.swept == "output")
+    top_dbm = plan.sweep.top_input_dbm(bench.amplifier.gain_db)
     chain, signal = Chain.of(bench, setup.bench_path.parent), Signal.of(frame)
     drives = [
         Drive(hz, top_dbm, signal.crest_db, signal.bandwidth_hz, "calibrating") for hz in frequencies_hz

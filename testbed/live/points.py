@@ -45,9 +45,10 @@ class PointTaker:
         except ReceiveError as error:
             return Taken(record, None, error)
 
-    def highest_input_dbm(self, setting: Setting, crest_db: float) -> float:
+    def highest_input_dbm(self, setting: Setting) -> float:
         """Within the bench file's limits, and within what the source can give."""
         control, signal = self._control, self._flight.signals[setting.scheme, setting.modulation]
+        crest_db = self._flight.crest_db(setting.scheme, setting.modulation, setting.predistorted)
         drive = next(drive for drive in self._flight.drives if drive.frequency_hz == setting.frequency_hz)
         highest_dbm = control.chain.highest_input_dbm(replace(drive, crest_db=crest_db))
         to_peak_db = crest_db - control.chain.input_gain_db(setting.frequency_hz)
@@ -71,10 +72,6 @@ class PointTaker:
             )
         return low_dbm
 
-    def crest_db(self, setting: Setting) -> float:
-        """The most that any waveform of this point can have."""
-        return self._flight.crest_db(setting.scheme, setting.modulation, setting.predistorted)
-
     def _servo(self, setting: Setting, frame: Frame, signal: Signal, start_dbm: float) -> Taken:
         takes: list[Taken] = []
 
@@ -82,7 +79,7 @@ class PointTaker:
             takes[:] = [self._take(frame, signal, setting.frequency_hz, input_dbm)]
             return takes[0].output_dbm
 
-        highest_dbm = self.highest_input_dbm(setting, self.crest_db(setting))
+        highest_dbm = self.highest_input_dbm(setting)
         landing = servo(measure, setting.level_dbm, start_dbm, highest_dbm)
         takes[0].record.update(target_reached=landing.reached, servo_captures=landing.captures)
         return takes[0]
@@ -109,7 +106,7 @@ class PointTaker:
             current = current.learn(frame.samples, played, output)
             if self._plan.sweep.swept == "output":  # stay a little under the target as the gain moves
                 step_db = min(setting.level_dbm - 0.1 - db(taken.details.measurement.power), 0.5)
-                input_dbm = min(input_dbm + step_db, self.highest_input_dbm(setting, self.crest_db(setting)))
+                input_dbm = min(input_dbm + step_db, self.highest_input_dbm(setting))
         return best
 
     def measure(self, index: int, setting: Setting) -> tuple[dict[str, Any], Point, ReceiveError | None]:

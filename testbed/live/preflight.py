@@ -104,8 +104,7 @@ class Preflight:
                     self._warn(
                         f"{frequency_hz / 1e6:g} MHz lies between calibrated carriers, so is interpolated"
                     )
-        # A servo starts below this and is checked at each step.
-        top_dbm = max(sweep.levels_dbm) - self.setup.bench.amplifier.gain_db * (sweep.swept == "output")
+        top_dbm = sweep.top_input_dbm(self.setup.bench.amplifier.gain_db)
         for key in product(sweep.schemes, sweep.modulations):
             if key not in self.frames:
                 self.frames[key] = plan.frame(*key, folder)

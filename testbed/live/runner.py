@@ -34,7 +34,7 @@ def _settings(plan: Plan, points: list[Point], taker: PointTaker) -> Iterator[Se
             setting = replace(own[0].setting, repeat=0, kind="search")
             highest_dbm = math.inf  # an output target is left to the servo, which keeps to the limits
             if plan.sweep.swept == "input":
-                highest_dbm = taker.highest_input_dbm(setting, taker.crest_db(setting))
+                highest_dbm = taker.highest_input_dbm(setting)
             if (level_dbm := search.next_level_dbm(own, plan.limits, highest_dbm)) is not None:
                 yield replace(setting, level_dbm=level_dbm)
 

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -14,6 +14,7 @@ import numpy as np
 from testbed.paper import fading, ici, papr
 from testbed.paper.claims import judge
 from testbed.paper.setting import CURVES, MODULATIONS, SUBCARRIERS
+from testbed.parallel import Mapper
 from waveforms.arrays import Real
 from waveforms.constellations import random_symbols
 from waveforms.search.threads import search_threads
@@ -28,8 +29,6 @@ OUTPUT_FILES = (
 )
 _CHUNK_BLOCKS = 1000
 _FADING_SHARE = 4  # one block in so many also goes through the channel
-
-Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 
 @dataclass(frozen=True, eq=False)
