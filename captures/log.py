@@ -8,6 +8,7 @@ that holds them all. A reader takes the log and its parts together, at any momen
 import contextlib
 import errno
 import io
+import re
 import shutil
 import uuid
 from collections.abc import Callable
@@ -18,8 +19,8 @@ from captures.atomic import atomic_write, refuse_overwrite
 from captures.records import Record, read_attributes, read_record, write_record
 
 FORMAT = "frfdm-testbed log"
-FORMAT_VERSION = 1
-_SERIES = ("points", "sessions")
+FORMAT_VERSION = 2
+_SERIES = ("points", "probes", "sessions")
 _LIBVER = ("v108", "v108")  # checksummed metadata that every HDF5 tool since 2008 reads
 _UNREADABLE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 T = TypeVar("T")
@@ -36,7 +37,13 @@ def _parts_folder(path: Path) -> Path:
 def _open(path: Path) -> Any:
     import h5py
 
-    return h5py.File(path, "r", locking=False)
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        # HDF5 shares one handle on a file within a process, and refuses if its user opened it another way.
+        if not re.search("don't match|already open", str(error)):
+            raise
+        return h5py.File(path.open("rb"), "r")
 
 
 def is_log(path: Path) -> bool | None:
@@ -74,7 +81,9 @@ class Log:
             with _open(self.path) as file:
                 self.attributes = read_attributes(file)
                 ours = self.attributes.get("format") == FORMAT
-                self._names = {f"{series}/{name}" for series in _SERIES if ours for name in file[series]}
+                # Version 1 has no probes.
+                held = [series for series in _SERIES if ours and (series != "probes" or series in file)]
+                self._names = {f"{series}/{name}" for series in held for name in file[series]}
         except _UNREADABLE as error:
             raise ValueError(
                 f"{self.path} is not a log from `testbed run`, or is damaged ({error})"
@@ -89,7 +98,7 @@ class Log:
                 self._names.add("/".join(name))
 
     def numbers(self, series: str) -> list[int]:
-        """Which "points" or "sessions" there are, in order."""
+        """Which "points", "probes" or "sessions" there are, in order."""
         return sorted(int(name.split("/")[1]) for name in self._names if name.startswith(f"{series}/"))
 
     @staticmethod
@@ -172,7 +181,8 @@ class LogWriter(Log):
         with atomic_write(self.path) as temporary, _open(self.path) as old:
             try:
                 with h5py.File(temporary, "w", libver=_LIBVER, locking=False) as new:
-                    write_record(new, {**read_attributes(old), **attributes, **{s: {} for s in _SERIES}})
+                    root = {**read_attributes(old), **attributes, "format_version": FORMAT_VERSION}
+                    write_record(new, root | {series: {} for series in _SERIES})
                     for name in set(old) - set(_SERIES):
                         old.copy(name, new)
                     for name in sorted(self._names):

@@ -1,5 +1,7 @@
 """The keys that every instrument of a role takes in the bench file. Drivers subclass these to add theirs."""
 
+from typing import ClassVar
+
 from pydantic import BaseModel, ConfigDict, Field
 
 
@@ -8,9 +10,16 @@ class Settings(BaseModel):
 
 
 class InstrumentSettings(Settings):
+    STOPS_WITH_PROCESS: ClassVar[bool] = False  # its output needs the host, as a USRP's stream does
+    KNOWS_ITS_LEVEL: ClassVar[bool] = True  # False if its dBm rest on the bench file, until it is calibrated
+
     driver: str
     address: str = ""  # empty until the user fills it in; --mock puts its emulator's here
     timeout_s: float = Field(default=10.0, gt=0, le=600)
+
+    @property
+    def lacks_address(self) -> bool:
+        return not self.address.strip()
 
 
 class SourceSettings(InstrumentSettings):

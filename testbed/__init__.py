@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from testbed.config.setup import Setup, load_setup
     from testbed.demo import run_demo
     from testbed.live.calibrate import calibrate_bench
-    from testbed.live.control import switch_off
+    from testbed.live.off import switch_off
     from testbed.live.preflight import check_bench
     from testbed.live.runner import run_plan
     from testbed.live.safety import UnsafeError
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from testbed.offline.run import Run, open_log
     from testbed.paper import run_paper
     from testbed.parallel import open_mapper
+    from testbed.records import Probe
     from testbed.report import write_report
 
 _HOMES = {
@@ -31,7 +32,7 @@ _HOMES = {
     "config.setup": ["Setup", "load_setup"],
     "demo": ["run_demo"],
     "live.calibrate": ["calibrate_bench"],
-    "live.control": ["switch_off"],
+    "live.off": ["switch_off"],
     "live.preflight": ["check_bench"],
     "live.runner": ["run_plan"],
     "live.safety": ["UnsafeError"],
@@ -43,6 +44,7 @@ _HOMES = {
     "offline.run": ["Run", "open_log"],
     "paper": ["run_paper"],
     "parallel": ["open_mapper"],
+    "records": ["Probe"],
     "report": ["write_report"],
 }
 __all__ = [
@@ -50,6 +52,7 @@ __all__ = [
     "Comparison",
     "FileOptions",
     "Point",
+    "Probe",
     "Run",
     "Setup",
     "Tolerances",

@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 # Before numpy loads: the tests run in parallel, and BLAS threads would only fight them for the cores.
@@ -19,6 +20,14 @@ def data():
     if not DATA.is_dir():
         pytest.skip("needs the folder of real captures; set FRFDM_DATA to it")
     return DATA
+
+
+@pytest.fixture(autouse=True)
+def own_locks(tmp_path_factory, monkeypatch):
+    """Locks and stops go by address, and the emulators' ports are used again by later tests."""
+    folder = str(tmp_path_factory.mktemp("tmp"))
+    monkeypatch.setenv("TMPDIR", folder)
+    monkeypatch.setattr(tempfile, "tempdir", folder)
 
 
 @pytest.hookimpl(wrapper=True)

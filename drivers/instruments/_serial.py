@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, ClassVar
 
 from drivers.context import Context
+from drivers.forks import keep_private
 from drivers.roles import InstrumentError, ReadBack
 from drivers.settings import InstrumentSettings
 
@@ -79,6 +80,8 @@ class SerialInstrument(ABC):
         self._port = serial.serial_for_url(
             self._address, self.BAUD, timeout=self._timeout_s, write_timeout=self._timeout_s
         )
+        if bridge := getattr(self._port, "_socket", None):  # a port server takes one client
+            keep_private(bridge)
         self._quiet_from_s = time.monotonic()  # another program may just have sent something
         identity = self._identify()
         if self._identity not in ("", identity):

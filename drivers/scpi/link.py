@@ -9,6 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from drivers.forks import keep_private
+
 _LONGEST_LINE = 1 << 16
 _READ_PIECE = 1 << 18  # a long reply must bring this much within each timeout
 _WRITE_PIECE = 4096  # what PyVISA-py hands to the socket at a time
@@ -46,9 +48,14 @@ class Link:
         self._session = getattr(self._resource.visalib, "sessions", {}).get(self._resource.session)
         if isinstance(interface := getattr(self._session, "interface", None), socket.socket):
             self._socket = interface
+            keep_private(interface)
             interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         elif isinstance(channel := getattr(interface, "sock", None), socket.socket):  # VXI-11
             channel.settimeout(self._timeout_s)
+            keep_private(channel)
+        for name in ("_sync", "_async"):  # HiSLIP
+            if isinstance(channel := getattr(interface, name, None), socket.socket):
+                keep_private(channel)
 
     def _clear_device(self) -> None:
         """Abort whatever an earlier connection left blocking. On a raw socket this could hang for ever."""

@@ -4,9 +4,11 @@ source → input path → driver → amplifier → output path → step attenuat
 a coupler at the amplifier's output. Samples are in √mW. It is safe to use from several threads.
 """
 
+import contextlib
 import math
 import threading
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -94,6 +96,17 @@ class World:
         """From here on noise follows from the seed and ``point``, and the fading draw from ``sweep``."""
         with self._lock:
             self._point, self._sweep, self._draws = zlib.crc32(point.encode()), zlib.crc32(sweep.encode()), 0
+
+    @contextlib.contextmanager
+    def aside(self, label: str) -> Iterator[None]:
+        """Captures inside the block have noise of their own, and leave the point's as it would have been."""
+        with self._lock:
+            draws, self._draws = self._draws, 2**32 + zlib.crc32(label.encode())
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._draws = draws
 
     def rng(self) -> np.random.Generator:
         """A fresh generator for one capture or reading."""

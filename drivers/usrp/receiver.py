@@ -35,6 +35,8 @@ _CURES = {
 
 
 class UsrpReceiverSettings(ReceiverSettings, RadioSettings):
+    KNOWS_ITS_LEVEL = False
+
     full_scale_dbm: float = Field(0.0, ge=-150, le=60)  # the input for a sample of magnitude 1 at 0 dB gain
     lead_in_s: float = Field(0.001, ge=0, le=1)
     dc_correction: bool | None = None

@@ -23,6 +23,9 @@ _RATE_TOLERANCE = 1e-7  # far below a crystal's own error
 
 
 class UsrpSourceSettings(SourceSettings, RadioSettings):
+    STOPS_WITH_PROCESS = True
+    KNOWS_ITS_LEVEL = False
+
     gain_db: float = 0.0
     full_scale_dbm: float = Field(ge=-150, le=60)  # the most that a sample of magnitude 1 gives at that gain
     max_amplitude: float = Field(0.7, gt=0, le=1)

@@ -164,17 +164,17 @@ def run(
     _log.info("Every point: testbed analyze %s    Figures: testbed report %s -o report.html", output, output)
 
 
-@click.command(epilog=example("testbed off --bench bench.toml"))
+@click.command(epilog=example("testbed off --bench bench.toml", "testbed off --bench bench.toml --release"))
 @_bench
-def off(bench: Path, mock: bool, overrides: tuple[str, ...]) -> None:
-    """Make the bench safe: stop any run on it, RF off, then bias down."""
-    from testbed.config.setup import load_setup
-    from testbed.live.control import switch_off
+@click.option("--release", is_flag=True, help="After switching off, let everyone run on this bench again.")
+def off(bench: Path, mock: bool, overrides: tuple[str, ...], release: bool) -> None:
+    """Emergency stop: end any run on the bench, RF off, then bias down."""
+    from testbed.live.off import switch_off_file
 
-    setup = load_setup(bench, None, overrides)
-    switch_off(setup, mock=mock)
+    outputs = switch_off_file(bench, overrides, mock=mock, release=release)
     click.echo(
-        "RF is off" + (" and the bias is down." if setup.bench.bias else "; the bias is yours to switch off.")
+        "RF is off"
+        + (" and the bias is down." if outputs.has("drain") else "; the bias is yours to switch off.")
     )
 
 

@@ -1,7 +1,7 @@
 """The bench file: which instruments fill the roles, what lies between them, and what must not be exceeded."""
 
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, create_model, model_validator
 
@@ -30,11 +30,25 @@ ROLES = {
 }
 
 
+RETRY_S = 300.0
+DischargeTime = Annotated[float, Field(ge=0, le=60)]
+
+
 class Ratings(Table):
     name: str = ""
     gain_db: float = Field(ge=-50, le=150)
     max_input_dbm: float = Field(ge=-100, le=100)
     saturation_dbm: float = Field(ge=-100, le=100)
+    gain_tolerance_db: float | None = Field(
+        default=None, gt=0, le=20
+    )  # the default depends on the calibration
+    min_gain_db: float | None = Field(default=None, ge=-100, le=150)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min_gain_db is not None and self.min_gain_db > self.gain_db:
+            raise ValueError("min_gain_db is over gain_db")
+        return self
 
 
 class DriverAmplifier(Table):
@@ -68,7 +82,8 @@ class Bias(Table):
     gate_limit_a: float = Field(default=0.01, gt=0)
     gate_step_v: float = Field(default=0.05, ge=0.001, le=0.5)
     settle_s: float = Field(default=0.05, ge=0, le=10)
-    discharge_s: float = Field(default=10.0, ge=0, le=60)
+    discharge_s: DischargeTime = 10.0
+    idle_drift_a: float | None = Field(default=None, gt=0)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -92,6 +107,7 @@ class CalibrationTable(Table):
 
 class Guardian(Table):
     hang_s: float = Field(default=120.0, ge=1)
+    retry_s: float | None = Field(default=None, ge=15, le=86_400)  # RETRY_S if it is not given
 
 
 class Bench(Table):
@@ -131,15 +147,29 @@ class Bench(Table):
         return {name: settings for name in ROLES if (settings := getattr(self, name))}
 
 
-def parse_bench(tree: Tree, source: object) -> Bench:
+def driver_class(name: str, driver: str, folder: Path) -> Any:
+    """The class that an instrument's ``driver`` key names. ``folder`` is that of the bench file."""
+    try:
+        return catalogue.load(catalogue.find(ROLES[name], driver).driver)
+    except ValueError as error:
+        raise ValueError(f"{name}.driver: {error}") from None
+
+
+def settings_model(name: str, table: Tree, folder: Path) -> type[InstrumentSettings]:
+    """The keys of the driver that this table names. The name is tidied in place."""
+    table["driver"] = table["driver"].strip().lower()
+    model: type[InstrumentSettings] = driver_class(name, table["driver"], folder).Settings
+    return model
+
+
+def parse_bench(tree: Tree, source: object, folder: Path = Path()) -> Bench:
     """Each instrument's table is checked against the keys of the driver that it names."""
     tables: dict[str, Any] = {}
-    for name, role in ROLES.items():
+    for name in ROLES:
         if isinstance(table := tree.get(name), dict) and isinstance(table.get("driver"), str):
-            table["driver"] = table["driver"].strip().lower()
             try:
-                tables[name] = (catalogue.load(catalogue.find(role, table["driver"]).driver).Settings, ...)
+                tables[name] = (settings_model(name, table, folder), ...)
             except ValueError as error:
-                raise ValueError(f"{source}: {name}.driver: {error}") from None
+                raise ValueError(f"{source}: {error}") from None
     model: type[Bench] = create_model("Bench", __base__=Bench, **tables)
     return validate(model, tree, source)

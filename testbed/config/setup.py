@@ -53,7 +53,7 @@ def load_setup(bench: str | Path, plan: str | Path | None = None, overrides: Ite
             raise ValueError(f"--set {override}: unknown key {keys[0]}; {nearest(keys[0], known)}")
     note = " with --set" if overrides else ""
     return Setup(
-        bench=parse_bench(bench_tree, f"{bench_path}{note}"),
+        bench=parse_bench(bench_tree, f"{bench_path}{note}", bench_path.parent),
         bench_path=bench_path,
         bench_text=bench_text,
         overrides=overrides,

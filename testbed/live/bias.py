@@ -1,16 +1,15 @@
-"""Gate and drain, up and down in the order that a depletion-mode device survives."""
+"""Gate and drain, brought up in the order that a depletion-mode device survives, and watched after that."""
 
-import logging
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from drivers.roles import InstrumentError, Source, Supply
+from drivers.roles import InstrumentError, Supply
 from testbed.config.bench import Bias
 
-_log = logging.getLogger("testbed")
-_DISCHARGED_V = 1.0
+_LOOKS, _LOOK_S = 6, 0.2  # a supply's meters may show what was true some tenths of a second ago
+_DRIFT_RATIO = 2.0  # warming and trapping move a sound device's idle current by less
+_METER_A = 0.005
 
 
 def _require_voltage(name: str, supply: Supply, wanted_v: float) -> float:
@@ -22,6 +21,13 @@ def _require_voltage(name: str, supply: Supply, wanted_v: float) -> float:
     return found_v
 
 
+@dataclass(frozen=True)
+class OperatingPoint:
+    drain_v: float | None = None
+    drain_a: float | None = None
+    gate_v: float | None = None
+
+
 @dataclass
 class Biasing:
     settings: Bias
@@ -29,6 +35,7 @@ class Biasing:
     gate: Supply | None
     wait: Callable[[float], None]
     gate_v: float = 0.0
+    idle_a: float = 0.0  # the drain current once the bias was up
 
     def check(self) -> None:
         bias = self.settings
@@ -45,6 +52,19 @@ class Biasing:
             )
         return current_a
 
+    def _persists(self, wrong: Callable[[], bool]) -> bool:
+        for _ in range(_LOOKS - 1):
+            if not wrong():
+                return False
+            self.wait(_LOOK_S)
+        return wrong()
+
+    def _gate_limits(self, gate: Supply, causes: str) -> InstrumentError:
+        return InstrumentError(
+            f"gate: its supply is limiting, at {gate.measure_current_a():.3f} A "
+            f"(bias.gate_limit_a = {self.settings.gate_limit_a:g} A). Likely causes: {causes}"
+        )
+
     def _set_gate(self, gate: Supply, voltage_v: float) -> None:
         self.gate_v = round(voltage_v, 3)
         gate.set_voltage(self.gate_v)
@@ -58,6 +78,8 @@ class Biasing:
             self._set_gate(gate, bias.pinch_off_v)
             gate.set_output(True)
             self.wait(bias.settle_s)
+            if self._persists(gate.is_limiting):  # for a moment it does, into a capacitor
+                raise self._gate_limits(gate, "gate and drain are swapped, or the gate is shorted or damaged")
             _require_voltage("gate", gate, bias.pinch_off_v)
         drain.set_current_limit(bias.drain_limit_a)
         drain.set_voltage(0.0)
@@ -66,14 +88,23 @@ class Biasing:
         for step in range(1, steps + 1):
             drain.set_voltage(round(bias.drain_v * step / steps, 3))
             self.wait(bias.settle_s)
-            current_a = self._drain_current_a()
-            if bias.quiescent_a is not None and current_a > bias.quiescent_a / 2:
+            self.idle_a = self._drain_current_a()
+            if bias.quiescent_a is not None and self.idle_a > bias.quiescent_a / 2:
                 raise InstrumentError(
-                    f"drain: {current_a:.3f} A flows with the gate at bias.pinch_off_v; check it and the gate's lead"
+                    f"drain: {self.idle_a:.3f} A flows with the gate at bias.pinch_off_v; check it and the gate's lead"
                 )
+            if gate and gate.is_limiting():
+                raise self._gate_limits(gate, "the device leaks from drain to gate, or their leads touch")
         _require_voltage("drain", drain, bias.drain_v)
         if gate and bias.quiescent_a is not None and bias.max_gate_v is not None:
             self._set_quiescent(gate, bias.quiescent_a, bias.max_gate_v)
+        else:
+            self._await_own_bias()
+
+    def _await_own_bias(self) -> None:
+        """A module with its own bias network may take a moment to switch itself on."""
+        self.wait(_LOOKS * _LOOK_S)
+        self.idle_a = self._drain_current_a()
 
     def _set_quiescent(self, gate: Supply, wanted_a: float, highest_v: float) -> None:
         """Step up until the current is reached, then halve the last step."""
@@ -90,72 +121,38 @@ class Biasing:
                     "check the drain's lead, bias.max_gate_v and the supply's resolution"
                 )
             self._set_gate(gate, next_v)
-            current_a = self._drain_current_a()
-            if abs(current_a - wanted_a) <= max(0.05 * wanted_a, 0.001):
+            self.idle_a = self._drain_current_a()
+            if abs(self.idle_a - wanted_a) <= max(0.05 * wanted_a, 0.001):
                 return
-            below_v, above_v = (self.gate_v, above_v) if current_a < wanted_a else (below_v, self.gate_v)
+            below_v, above_v = (self.gate_v, above_v) if self.idle_a < wanted_a else (below_v, self.gate_v)
 
-    def read(self) -> dict[str, float]:
-        """The operating point. Overcurrent, or a gate that has drifted or let go, is an error."""
-        reading = {"drain_a": self._drain_current_a()}
+    def read(self) -> OperatingPoint:
+        """Overcurrent, or a gate that draws current, has drifted or has let go, is an error."""
+        drain_a, gate_v = self._drain_current_a(), None
         if self.gate:
-            reading["gate_v"] = _require_voltage("gate", self.gate, self.gate_v)
-        return reading | {"drain_v": _require_voltage("drain", self.drain, self.settings.drain_v)}
+            if self.gate.is_limiting():
+                raise self._gate_limits(self.gate, "the amplifier is overdriven, or its gate is damaged")
+            gate_v = _require_voltage("gate", self.gate, self.gate_v)
+        return OperatingPoint(_require_voltage("drain", self.drain, self.settings.drain_v), drain_a, gate_v)
 
+    def idle_problem(self) -> str | None:
+        """With RF off: what is wrong, if the drain current is no longer what the bias was set for."""
+        low_a, high_a = self.idle_a / _DRIFT_RATIO - _METER_A, self.idle_a * _DRIFT_RATIO + _METER_A
+        if (drift_a := self.settings.idle_drift_a) is not None:
+            low_a, high_a = self.idle_a - drift_a, self.idle_a + drift_a
+        found_a = self.idle_a
 
-def _attempt(problems: list[str], what: str, action: Callable[[], object]) -> bool:
-    """Twice, since drivers reconnect after a failure. Nothing that goes wrong here stops the next step."""
-    for last in (False, True):
-        try:
-            action()
-        except Exception as error:
-            _log.debug("%s failed", what, exc_info=True)
-            if last:
-                problems.append(f"{what} ({error})")
-        else:
-            return True
-    return False
+        def strays() -> bool:
+            nonlocal found_a
+            found_a = self.drain.measure_current_a()
+            return not low_a <= found_a <= high_a
 
-
-def _await_discharge(drain: Supply, limit_s: float) -> None:
-    deadline = time.monotonic() + limit_s / 2  # it gets two attempts
-    while not abs(voltage_v := drain.measure_voltage_v()) < _DISCHARGED_V:
-        if time.monotonic() > deadline:
-            raise InstrumentError(f"drain: still at {voltage_v:.1f} V")
-        time.sleep(0.05)
-
-
-def _confirm_off(drain: Supply, limit_s: float) -> None:
-    if drain.is_on():
-        raise InstrumentError("drain: its output is still on")
-    _await_discharge(drain, limit_s)
-
-
-def make_safe(
-    source: Source | None, gate: Supply | None, drain: Supply | None, bias: Bias | None
-) -> list[str]:
-    """RF off, then bias down. Returns what could not be done; None stands for an instrument out of reach."""
-    problems: list[str] = []
-    if source:
-        _attempt(problems, "source: RF MAY STILL BE ON", source.rf_off)
-    if bias is None:
-        return problems
-    if gate and (pinch_off_v := bias.pinch_off_v) is not None:
-        _attempt(problems, "gate: not pinched off", lambda: gate.set_voltage(pinch_off_v))
-    drain_off = False
-    if drain:
-        # A supply that is switched off may read 0 V while the amplifier's capacitors are still charged.
-        zeroed = _attempt([], "drain: not at 0 V", lambda: drain.set_voltage(0.0))
-        charged = zeroed and not _attempt(
-            problems, "drain: NOT DISCHARGED", lambda: _await_discharge(drain, bias.discharge_s)
+        if not self._persists(strays):
+            return None
+        causes = "thermal runaway, oscillation, or a gate that leaks"
+        if found_a < self.idle_a:
+            causes = "the amplifier has failed, or a drain lead has come off"
+        return (
+            f"with RF off the drain current is {found_a:.3f} A, where the quiescent current was {self.idle_a:.3f} A. "
+            f"Likely causes: {causes}. If so much drift is normal, set bias.idle_drift_a"
         )
-        _attempt([], "drain: not switched off", lambda: drain.set_output(False))
-        confirmed = _attempt(
-            problems, "drain: IT MAY STILL BE ON", lambda: _confirm_off(drain, bias.discharge_s)
-        )
-        drain_off = confirmed and not charged
-    if gate and drain_off:
-        _attempt(problems, "gate: it may still be on", lambda: gate.set_output(False))
-    elif gate:
-        problems.append("gate: left as it is on purpose; switch it off only once the drain is at 0 V")
-    return problems

@@ -1,8 +1,10 @@
 """The guided calibration: the source against a power sensor, then the receiver through a plain connection."""
 
+import contextlib
 import json
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, Literal
 
@@ -14,17 +16,22 @@ from captures.atomic import refuse_overwrite
 from drivers.roles import InstrumentError
 from testbed.config.plan import Analysis, Capturing
 from testbed.config.setup import Setup
-from testbed.live.capturing import take
+from testbed.live.approach import MISTAKE_DB, first_probe_dbm
+from testbed.live.capturing import ranged_burst, with_noise
+from testbed.live.claim import claim_bench
 from testbed.live.control import Controller, take_bench
 from testbed.live.interrupts import Interrupts
 from testbed.live.preflight import calibration_path, capture_s, declared_levels
 from testbed.live.rig import mode_of
 from testbed.live.safety import Chain, Drive, Signal
+from testbed.live.seen import Seen
 from testbed.offline.point import examine, noise_floors
+from testbed.records import Burst
 from waveforms.acquisition import ReceiveError
 from waveforms.arrays import Complex, Real
 from waveforms.equaliser import image_of
 from waveforms.frame import Frame, FrameFormat, build_frame
+from waveforms.measurement import Measurement
 from waveforms.metrics import db, mean_power
 
 _log = logging.getLogger("testbed")
@@ -78,6 +85,7 @@ class _Procedure:
     def __init__(self, control: Controller, frame: Frame, capturing: Capturing, top_dbm: float) -> None:
         self.control, self.frame, self.capturing, self.top_dbm = control, frame, capturing, top_dbm
         self.signal, self.comb = Signal.of(frame), _comb(frame.sample_rate_hz)
+        self._excess_db = 0.0  # that a probe saw, and that may be the source's
 
     def level_dbm(self, offset_db: float) -> float:
         """The declared level for the loaded waveform: the plan's top, or what a stronger source allows."""
@@ -103,42 +111,57 @@ class _Procedure:
             level_dbm = min(self.level_dbm(offset_db), most_dbm - offset_db)
         return offset_db
 
-    def _take(self, duration_s: float, offset_db: float) -> dict[str, Any]:
-        record = take(self.control, self.level_dbm(offset_db), duration_s, self.capturing, amplified=False)
-        record["input_dbm"] += offset_db
-        return record
+    def _take(self, duration_s: float, offset_db: float) -> Burst:
+        level_dbm = self.level_dbm(max(offset_db, self._excess_db))
+        burst = with_noise(
+            self.control, ranged_burst(self.control, level_dbm, duration_s, self.capturing, None), duration_s
+        )
+        return replace(burst, input_dbm=burst.input_dbm + offset_db)
+
+    def _probe(self, frequency_hz: float) -> None:
+        """With no sensor to check the source first, a look from far down: the amplifier may still be in."""
+        control, world = self.control, self.control.rig.world
+        control.load(self.signal, frequency_hz)
+        level_dbm = first_probe_dbm(control.chain, control.drive(self.level_dbm(0)))
+        with world.aside("probe") if world else contextlib.nullcontext():
+            burst = ranged_burst(control, level_dbm, self.signal.duration_s, Capturing(), None, MISTAKE_DB)
+        seen = Seen.of(burst, self.signal, control.chain, frequency_hz)
+        error_db = seen.receiver_dbm - seen.input_dbm if seen.found else 0.0
+        self._excess_db = _plausible("receiver: it", max(error_db, 0.0), "through")
 
     def _shape_db(self, frequency_hz: float, offset_db: float) -> Real:
         """The response across the band, over the declared one."""
         comb, offsets_hz = self.comb, _OFFSETS * self.comb.sample_rate_hz
         self.control.load(comb, frequency_hz)
-        record = self._take(_PERIODS * comb.duration_s, offset_db)
-        rate_hz = record["sample_rate_hz"]
-        seen = _tapered(record["capture"][: round(_PERIODS * comb.duration_s * rate_hz)])
-        power = _band_powers(seen, rate_hz, offsets_hz) - _band_powers(record["noise"], rate_hz, offsets_hz)
-        inside = np.abs(offsets_hz) <= record["usable_bandwidth_hz"] / 2
-        if record["overrange"] or not (power[inside] > 0).all():
+        burst = self._take(_PERIODS * comb.duration_s, offset_db)
+        assert burst.noise is not None
+        rate_hz = burst.sample_rate_hz
+        seen = _tapered(burst.capture[: round(_PERIODS * comb.duration_s * rate_hz)])
+        power = _band_powers(seen, rate_hz, offsets_hz) - _band_powers(burst.noise, rate_hz, offsets_hz)
+        inside = np.abs(offsets_hz) <= burst.usable_bandwidth_hz / 2
+        if burst.overrange or not (power[inside] > 0).all():
             raise InstrumentError(f"receiver: it is overranged, or sees only noise. {_STEPS['through']}")
         gain_db = 10 * np.log10(
             power[inside] / _band_powers(comb.samples, comb.sample_rate_hz, offsets_hz)[inside]
         )
-        declared_db = np.interp(offsets_hz, record["response_hz"], record["response_db"])
-        return np.asarray(
-            np.interp(offsets_hz, offsets_hz[inside], gain_db) - declared_db - record["input_dbm"]
-        )
+        declared_db = np.interp(offsets_hz, burst.response_hz, burst.response_db)
+        return np.asarray(np.interp(offsets_hz, offsets_hz[inside], gain_db) - declared_db - burst.input_dbm)
 
-    def _examine(self, frequency_hz: float, offset_db: float, shape_db: Real, detune_hz: float) -> Any:
+    def _examine(
+        self, frequency_hz: float, offset_db: float, shape_db: Real, detune_hz: float
+    ) -> tuple[Burst, Measurement]:
         self.control.load(self.signal, frequency_hz, detune_hz)
-        record = self._take(capture_s(self.frame, 1), offset_db)
-        record["response_db"] += np.interp(
-            record["response_hz"], _OFFSETS * self.frame.sample_rate_hz, shape_db
-        )
+        burst = self._take(capture_s(self.frame, 1), offset_db)
+        measured_db = np.interp(burst.response_hz, _OFFSETS * self.frame.sample_rate_hz, shape_db)
+        burst = replace(burst, response_db=burst.response_db + measured_db)
         try:
-            return record, examine(record, self.frame, Analysis()).measurement
+            return burst, examine(burst, self.frame, Analysis()).measurement
         except ReceiveError as error:
             raise InstrumentError(f"receiver: {error}. {_STEPS['through']}") from None
 
     def through(self, frequency_hz: float, offset_db: float) -> dict[str, Any]:
+        if not self.control.meter:
+            self._probe(frequency_hz)
         shape_db = self._shape_db(frequency_hz, offset_db)
         low_db = -_PLAUSIBLE_DB if self.control.meter else -2 * _PLAUSIBLE_DB
         _plausible("receiver: it", float(np.median(shape_db)), "through", low_db)
@@ -147,14 +170,14 @@ class _Procedure:
         estimates = aside.received.estimates
         image = image_of(estimates.iq_gain_db or 0.0, estimates.iq_phase_deg or 0.0)
 
-        record, _ = self._examine(frequency_hz, offset_db, shape_db, 0.0)
-        record["receiver_image"] = image
-        measured = examine(record, self.frame, Analysis()).measurement
-        in_band, adjacent = noise_floors(record, measured)
+        burst, _ = self._examine(frequency_hz, offset_db, shape_db, 0.0)
+        burst = replace(burst, receiver_image=image)
+        measured = examine(burst, self.frame, Analysis()).measurement
+        in_band, adjacent = noise_floors(burst, measured)
         main, lower, upper = (measured.shares[band].sum() for band in ("main", "lower", "upper"))
-        noise_dbm = db(in_band * main) + float(np.median(record["response_db"]))
+        noise_dbm = db(in_band * main) + float(np.median(burst.response_db))
         return {
-            "receiver_response_db": shape_db + db(measured.power - in_band * main) - record["input_dbm"],
+            "receiver_response_db": shape_db + db(measured.power - in_band * main) - burst.input_dbm,
             "receiver_image": image,
             "image_dbc": estimates.image_dbc,
             "dc_dbc": estimates.dc_dbc,
@@ -186,7 +209,11 @@ def calibrate_bench(
     ]
     chain.require_safe(drives)
 
-    with Interrupts() as interrupts, take_bench(setup, chain, mock, interrupts) as control:
+    with (
+        Interrupts() as interrupts,
+        claim_bench(setup, mock, interrupts) as claim,
+        take_bench(claim, chain) as control,
+    ):
 
         def connect(what: Literal["sensor", "through"]) -> None:
             with control.waiting_for_a_person():

@@ -2,50 +2,46 @@
 
 import contextlib
 import json
-import logging
-import os
-import signal
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 
 from drivers.roles import Attenuator, Capture, InstrumentError, PowerMeter, Receiver, Source
-from testbed.config.setup import Setup
-from testbed.live.bias import Biasing
-from testbed.live.guardian import Guardian
-from testbed.live.interrupts import Interrupts
-from testbed.live.locks import BusyError, bench_keys, hold
-from testbed.live.rig import NotSafeError, Rig
-from testbed.live.safety import Chain, Drive, Signal
+from testbed.live.bias import Biasing, OperatingPoint
+from testbed.live.claim import Claim
+from testbed.live.safety import Chain, Drive, Signal, UnsafeError
+from testbed.live.session import Session
 
-_log = logging.getLogger("testbed")
 _RETAKES = 3
+_ROUNDING_DB = 1.0  # the coarsest step of level that a source may have
 
 
 class Controller:
     """RF is on only inside ``transmitting``, so it is off for every upload, retune and range change."""
 
-    def __init__(self, rig: Rig, chain: Chain, interrupts: Interrupts, guardian: Guardian | None) -> None:
-        self.rig, self.chain, self.interrupts = rig, chain, interrupts
-        self.source: Source = rig.instruments["source"]
-        self.receiver: Receiver = rig.instruments["receiver"]
-        self.meter: PowerMeter | None = rig.instruments.get("power_meter")
+    def __init__(self, session: Session, chain: Chain) -> None:
+        self._session, self._claim = session, session.claim
+        self.rig, self.chain, self.interrupts = session.rig, chain, session.claim.interrupts
+        instruments = self.rig.instruments
+        self.source: Source = instruments["source"]
+        self.receiver: Receiver = instruments["receiver"]
+        self.meter: PowerMeter | None = instruments.get("power_meter")
         self.attenuation_db = 0.0
-        self._attenuator: Attenuator | None = rig.instruments.get("attenuator")
-        self._guardian = guardian
+        self.least_attenuation_db = 0.0  # what the measured levels call for, beside the declared ones
+        self._attenuator: Attenuator | None = instruments.get("attenuator")
         self._loaded: tuple[Signal, float] | None = None
         self._tuned: tuple[float, float] | None = None
         self._biased = False
         self.biasing = None
-        if rig.bench.bias:
+        if self.rig.bench.bias:
             self.biasing = Biasing(
-                rig.bench.bias, rig.instruments["drain"], rig.instruments.get("gate"), self.wait
+                self.rig.bench.bias, instruments["drain"], instruments.get("gate"), self.wait
             )
 
     def alive(self) -> None:
+        self._claim.look()
         self.interrupts.check()
-        if self._guardian:
-            self._guardian.beat()
+        self._session.beat()
 
     def wait(self, duration_s: float) -> None:
         """Settling time, which only real hardware needs. The bias is watched throughout a long one."""
@@ -60,15 +56,15 @@ class Controller:
     @contextlib.contextmanager
     def waiting_for_a_person(self) -> Iterator[None]:
         self.switch_off()
-        if self._guardian:
-            self._guardian.pause()
+        if self._claim.guardian:
+            self._claim.guardian.pause()
         yield
         self.alive()
 
     def _require_guardian(self) -> None:
+        if self._claim.guardian:
+            self._claim.guardian.require()
         self.alive()
-        if self._guardian:
-            self._guardian.require()
 
     def identities(self) -> dict[str, str]:
         return {name: instrument.identity() for name, instrument in self.rig.instruments.items()}
@@ -79,8 +75,8 @@ class Controller:
     def switch_off(self) -> None:
         self._biased = False
         with self.interrupts.held():
-            if problems := self.rig.make_safe():
-                raise InstrumentError("; ".join(problems))
+            self._session.require_down()
+        self.alive()
 
     def bias_up(self, drives: list[Drive]) -> None:
         """From whatever state the last user left. The receiver is protected first: an amplifier can oscillate."""
@@ -91,8 +87,8 @@ class Controller:
             self.biasing.up()
             self._biased = True
 
-    def read_bias(self) -> dict[str, float]:
-        return self.biasing.read() if self.biasing and self._biased else {}
+    def read_bias(self) -> OperatingPoint:
+        return self.biasing.read() if self.biasing and self._biased else OperatingPoint()
 
     def load(self, waveform: Signal, frequency_hz: float, receiver_offset_hz: float = 0.0) -> None:
         self.alive()
@@ -117,7 +113,7 @@ class Controller:
 
     def set_range(self, peak_dbm: float, drive: Drive) -> float:
         """Fit receiver and attenuator to a peak at the end of the output path; the full scale there."""
-        attenuation_db = self.chain.least_attenuation_db(drive)
+        attenuation_db = max(self.chain.least_attenuation_db(drive), self.least_attenuation_db)
         full_scale_dbm = self.receiver.set_range(peak_dbm - attenuation_db)
         if fitted := self.rig.bench.attenuator:
             self._set_attenuation(min(max(attenuation_db, peak_dbm - full_scale_dbm), fitted.max_db))
@@ -131,6 +127,10 @@ class Controller:
         self.chain.require_safe([drive], self.attenuation_db)
         actual_dbm = self.source.set_level(input_dbm - gain_db) + gain_db
         self.chain.require_safe([replace(drive, input_dbm=actual_dbm)], self.attenuation_db)
+        if actual_dbm > input_dbm + _ROUNDING_DB:
+            raise UnsafeError(
+                f"refused: the source was asked for {input_dbm:.1f} dBm, and reads {actual_dbm:.1f}"
+            )
         self._require_guardian()
         try:
             self.source.rf_on()
@@ -138,7 +138,8 @@ class Controller:
             yield actual_dbm
         except BaseException:
             # The shutdown that follows tries again, and reports; this failure must not hide the first.
-            with self.interrupts.held(), contextlib.suppress(InstrumentError):
+            with self.interrupts.held(), contextlib.suppress(Exception):
+                self._session.show_life()
                 self.source.rf_off()
             raise
         self.source.rf_off()
@@ -157,59 +158,18 @@ class Controller:
 
 
 @contextlib.contextmanager
-def take_bench(
-    setup: Setup, chain: Chain, mock: bool, interrupts: Interrupts, *, powered: bool = True
-) -> Iterator[Controller]:
-    """Lock and open the bench, RF off. However the block ends, RF ends off, and the bias down if ``powered``."""
-    rig = Rig(setup.bench, setup.bench_path.parent, mock)
-    keys = bench_keys(setup.bench, setup.bench_path, rig.mode)
-    with hold(keys):
-        with hold(keys, "guardian"):
-            pass
-        # Emulators and the simulator end with this process, and leave nothing to guard.
-        guardian = Guardian(setup.bench, keys) if powered and rig.mode == "hardware" else None
-        rig.context.transcript.on_line = guardian.beat if guardian else None
-        failure, handled, opening = None, False, "source"
+def take_bench(claim: Claim, chain: Chain, *, powered: bool = True) -> Iterator[Controller]:
+    """Lock and open the instruments, RF off. However the block ends, RF ends off, and the bias down if ``powered``."""
+    with claim.lock(claim.addresses):
+        session, failure = Session(claim, powered), None
         try:
-            for opening in setup.bench.instruments:
-                rig.open(opening)
-                if opening == "source":
-                    rig.instruments["source"].rf_off()
-            yield Controller(rig, chain, interrupts, guardian)
-        except BaseException as error:
-            failure = error
-            raise
-        finally:
-            with interrupts.held():
-                try:
-                    # Nothing was switched on through an instrument that never opened, and its error says so.
-                    unopened = () if opening in rig.instruments else (opening,)
-                    problems = rig.make_safe(bias=powered, skip=unopened)
-                    handled = True
-                finally:
-                    rig.close()
-                    if guardian:
-                        guardian.close(dismiss=handled)
-            if problems:
-                cause = [f"the run had stopped because: {failure}"] if failure else []
-                raise NotSafeError([*problems, *cause]) from failure
-
-
-def switch_off(setup: Setup, *, mock: bool = False) -> None:
-    """Make the bench safe, after stopping any run that holds it. Raises, naming what is out of reach."""
-    rig = Rig(setup.bench, setup.bench_path.parent, mock)
-    keys = bench_keys(setup.bench, setup.bench_path, rig.mode)
-    with Interrupts() as interrupts, contextlib.ExitStack() as stack:
-        try:
-            stack.enter_context(hold(keys))
-        except BusyError as busy:
-            if busy.process_id is None or busy.process_id == os.getpid():
+            try:
+                session.open()
+                yield Controller(session, chain)
+            except BaseException as error:
+                failure = error
                 raise
-            _log.warning("stopping process %d, which holds the bench", busy.process_id)
-            os.kill(busy.process_id, signal.SIGTERM)
-            stack.enter_context(hold(keys, timeout_s=setup.bench.guardian.hang_s + 10))
-        stack.enter_context(hold(keys, "guardian", timeout_s=120))
-        stack.callback(rig.close)
-        with interrupts.held():
-            if problems := rig.make_safe():
-                raise NotSafeError(problems)
+            finally:
+                session.end(failure)
+        finally:
+            session.end(failure)  # a signal may have come just before the first call could hold it back

@@ -1,50 +1,158 @@
-"""Ctrl-C, SIGTERM and SIGHUP as one exception, held back while a file is committed or the bench made safe."""
+"""Every reason to stop a run as one exception, held back while a file is committed or the bench made safe."""
 
 import contextlib
+import faulthandler
+import os
 import signal
 import threading
 from collections.abc import Iterator
 from typing import Any, Self
 
 STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, n)]
+# Breaks the main thread out of a wait. It is ignored by default, so one that comes late does no harm.
+_WAKE = getattr(signal, "SIGURG", None)
+
+# Signals belong to the process, so one of them has to reach the runs of all its threads.
+_active: list["Interrupts"] = []
+_lock = threading.Lock()
 
 
 class Interrupted(KeyboardInterrupt):
-    def __init__(self, number: int) -> None:
-        super().__init__(f"stopped by {signal.Signals(number).name}")
+    def __init__(self, number: int, message: str = "") -> None:
+        super().__init__(message or f"stopped by {signal.Signals(number).name}")
         self.exit_status = 128 + number
 
 
-class Interrupts:
-    """Only the main thread can take signals; elsewhere this does nothing, and the guardian stands in."""
+def _stop_all(number: int) -> None:
+    for interrupts in list(_active):
+        interrupts.signalled = interrupts.signalled or Interrupted(number)
+
+
+class _Listener:
+    """Lets other threads hear the signals that the main thread handles.
+
+    Only the main thread may set a handler. But any thread may ask ``faulthandler`` to write to a pipe when a
+    signal comes, and then to pass it on. Windows has no such call.
+    """
 
     def __init__(self) -> None:
+        self.users = 0
+        self._pipes: dict[int, tuple[int, int]] = {}
+
+    def start(self) -> None:
+        for number in STOP_SIGNALS if hasattr(faulthandler, "register") else ():
+            handler = signal.getsignal(number)
+            # A signal without a handler ends the process, and the guardian takes over.
+            if callable(handler) and not isinstance(getattr(handler, "__self__", None), Interrupts):
+                self._pipes[number] = ends = os.pipe()
+                for end in ends:
+                    os.set_blocking(end, False)
+                faulthandler.register(number, ends[1], all_threads=False, chain=True)
+                signal.siginterrupt(number, True)  # or the main thread would sleep through it
+
+    def poll(self) -> None:
+        for number, (end, _) in self._pipes.items():
+            with contextlib.suppress(BlockingIOError):
+                if os.read(end, 1 << 16):
+                    _stop_all(number)
+
+    def stop(self) -> None:
+        for number, ends in self._pipes.items():
+            faulthandler.unregister(number)
+            for end in ends:
+                os.close(end)
+        self._pipes = {}
+
+
+_listener = _Listener()
+
+
+class Interrupts:
+    """A signal that comes inside the block is raised once: at once, or when it is no longer held back."""
+
+    def __init__(self) -> None:
+        self.signalled: Interrupted | None = None
+        self._fault: Exception | None = None
         self._previous: dict[int, Any] = {}
-        self._pending: int | None = None
         self._holding = 0
+        self._raised = False
+        self.thread = threading.current_thread()
+        self._in_main = self.thread is threading.main_thread()
+        self._process_id = os.getpid()
+
+    @property
+    def forked(self) -> bool:
+        """Whether this is a child's copy, which has no say over the bench."""
+        return os.getpid() != self._process_id
 
     def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread():
+        with _lock:
+            _active.append(self)
+            if not self._in_main:
+                _listener.users += 1
+                if _listener.users == 1:
+                    _listener.start()
+        if self._in_main:
             for number in STOP_SIGNALS:
                 under_nohup = number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
                 if not under_nohup:
                     self._previous[number] = signal.signal(number, self._handle)
+            if _WAKE:
+                self._previous[_WAKE] = signal.signal(_WAKE, self._handle)
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def restore_handlers(self) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        self._holding += 1
+        if self.forked:
+            return
+        self.restore_handlers()
+        with _lock:
+            if not self._in_main:
+                _listener.poll()
+                _listener.users -= 1
+                if not _listener.users:
+                    _listener.stop()
+            _active.remove(self)
+        if not self.signalled or isinstance(error, KeyboardInterrupt):
+            return
+        # It outranks an error, which a script might catch before it goes on to its next plan.
+        if error:
+            self.signalled.args = (f"{error}\n{self.signalled}",)
+            if getattr(error, "unsafe", False):
+                self.signalled.exit_status = 3
+        raise self.signalled from error
+
     def _handle(self, number: int, _frame: object) -> None:
-        # Only the first raises: a second Ctrl-C must not cut short the shutdown that the first began.
-        if self._pending is None:
-            self._pending = number
-            self.check()
+        if number != _WAKE:
+            _stop_all(number)
+        self.check_once()
+
+    def stop(self, reason: Interrupted | Exception) -> None:
+        """From any thread: have the run raise ``reason`` as soon as it can."""
+        if isinstance(reason, Interrupted):
+            self.signalled = self.signalled or reason
+        else:
+            self._fault = self._fault or reason
+        if self._in_main and _WAKE and self.thread.ident:
+            signal.pthread_kill(self.thread.ident, _WAKE)
 
     def check(self) -> None:
-        """Raise for a signal that was held back, or that a library swallowed."""
-        if self._pending is not None and not self._holding:
-            raise Interrupted(self._pending)
+        """Raise for a reason that was held back, or that a library swallowed."""
+        if not self._in_main:
+            with _lock:
+                _listener.poll()
+        if (reason := self.signalled or self._fault) and not self._holding:
+            self._raised = True
+            raise reason
+
+    def check_once(self) -> None:
+        """A second Ctrl-C must not cut short the shutdown that the first began."""
+        if not self._raised:
+            self.check()
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
@@ -53,3 +161,17 @@ class Interrupts:
             yield
         finally:
             self._holding -= 1
+
+
+def _forget_in_child() -> None:
+    global _lock
+    _lock = threading.Lock()
+    for interrupts in reversed(_active):
+        interrupts.restore_handlers()
+    _active.clear()
+    _listener.stop()
+    _listener.users = 0
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_in_child)

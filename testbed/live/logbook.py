@@ -19,8 +19,10 @@ from testbed.live.preflight import Preflight, capture_s
 from testbed.offline.definitions import DEFINITIONS
 from testbed.offline.point import Point
 from testbed.offline.run import Run, frame_name, frame_record
+from testbed.records import Burst, PointRecord, Probe
 
 _log = logging.getLogger("testbed")
+_PROBES_A_VISIT = 6
 _PACKAGES = ("frfdm-testbed", "numpy", "scipy", "h5py", "numba", "pyvisa", "pyvisa-py", "pyserial")
 
 
@@ -87,6 +89,10 @@ def _bytes_needed(flight: Preflight, plan: Plan, done: int, path: Path) -> int:
     curves = len(flight.drives) * len(plan.sweep.predistortion)
     points = len(plan.settings()) + 4 * curves * plan.limits.search
     header = 0 if path.exists() else 12 * len(frame.samples) * len(flight.frames)
+    carriers = len(plan.sweep.frequencies_hz)
+    probes = _PROBES_A_VISIT * (carriers * plan.sweep.repeats if carriers > 1 else 1)
+    look = max(signal.likeness.look_s * signal.sample_rate_hz for signal in flight.signals.values())
+    header += int(probes * (8 * min(look, samples) + 30_000))
     return int((8 * samples + 30_000) * (2 * points - done) + 2 * header)
 
 
@@ -99,6 +105,7 @@ class Logbook:
         self._transcript = Transcript()
         self._session: dict[str, Any] = {}
         self._session_name = ""
+        self.checked_space = False
         if earlier:
             require_unchanged(earlier, _identity(flight))
 
@@ -110,6 +117,7 @@ class Logbook:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         flight = self._flight
         require_space(self._path.parent, _bytes_needed(flight, flight.setup.require_plan(), done, self._path))
+        self.checked_space = True
 
     def begin(self, control: Controller) -> None:
         if self._earlier:
@@ -127,10 +135,22 @@ class Logbook:
         }
         log.commit(self._session_name, self._session)
 
-    def add(self, record: dict[str, Any], point: Point) -> None:
+    def add(self, record: PointRecord, point: Point) -> None:
         assert self._log
         extras = {"results": point.to_json(), "transcript": self._transcript.take()}
-        self._log.commit(Log.name_of("points", point.index), record | extras)
+        self._log.commit(Log.name_of("points", point.index), record.stored() | extras)
+
+    def add_probe(self, probe: Probe, burst: Burst) -> None:
+        assert self._log
+        name = Log.name_of("probes", len(self._log.numbers("probes")))
+        self._log.commit(name, vars(burst) | vars(probe) | {"transcript": self._transcript.take()})
+
+    def warn(self, message: str) -> None:
+        """Of something that was found out during the run."""
+        if self._log and message not in self._flight.warnings:
+            self._flight.warn(message)
+            self._session["warnings"] = json.dumps(self._flight.warnings)
+            self._log.commit(self._session_name, self._session)
 
     def end(self, error: BaseException | None) -> None:
         """Record how the run ended, and merge. A failure here never hides the run's own."""

@@ -1,28 +1,33 @@
 """Measure one point: level or servo, predistortion if the plan asks, and the live analysis."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 from calibration.predistortion import Predistorter
 from drivers.roles import UnsupportedError
 from testbed.config.plan import Setting
-from testbed.live.capturing import take
 from testbed.live.control import Controller
 from testbed.live.preflight import Preflight, capture_s
 from testbed.live.safety import Signal
-from testbed.live.servo import START_BELOW_DB, servo
+from testbed.live.servo import START_BELOW_DB, Landing, servo
+from testbed.live.watch import Watch
 from testbed.offline.point import Details, Point, examine, summarise, unmeasured
+from testbed.records import Burst, PointRecord
 from waveforms.acquisition import ReceiveError
 from waveforms.alignment import nmse_db
+from waveforms.arrays import Complex
 from waveforms.frame import Frame
 from waveforms.metrics import db, inner, papr_db
+
+_SPARE_DB = 0.25  # later bursts may show a little more gain than the first
 
 
 @dataclass(frozen=True, eq=False)
 class Taken:
-    record: dict[str, Any]
+    burst: Burst
+    played: Complex | None  # when it is not the frame itself
     details: Details | None
     error: ReceiveError | None = None
+    landing: Landing | None = None
 
     @property
     def output_dbm(self) -> float | None:
@@ -30,27 +35,31 @@ class Taken:
 
 
 class PointTaker:
-    def __init__(self, control: Controller, flight: Preflight) -> None:
+    def __init__(self, control: Controller, flight: Preflight, watch: Watch) -> None:
         self._control, self._flight, self._plan = control, flight, flight.setup.require_plan()
+        self._watch = watch
 
     def _take(self, frame: Frame, signal: Signal, frequency_hz: float, input_dbm: float) -> Taken:
-        self._control.load(signal, frequency_hz)
-        record = take(
-            self._control, input_dbm, capture_s(frame, self._plan.capture.averages), self._plan.capture
+        capturing = self._plan.capture
+        burst = self._watch.take(
+            signal, frequency_hz, input_dbm, capture_s(frame, capturing.averages), capturing
         )
-        if signal.samples is not frame.samples:
-            record["played"] = signal.samples
+        played = None if signal.samples is frame.samples else signal.samples
         try:
-            return Taken(record, examine(record, frame, self._plan.analysis))
+            return Taken(burst, played, examine(burst, frame, self._plan.analysis, played))
         except ReceiveError as error:
-            return Taken(record, None, error)
+            return Taken(burst, played, None, error)
 
     def highest_input_dbm(self, setting: Setting) -> float:
-        """Within the bench file's limits, and within what the source can give."""
-        control, signal = self._control, self._flight.signals[setting.scheme, setting.modulation]
+        """Within the bench file's limits, less any gain that it did not declare, and within the source's range."""
+        key = setting.scheme, setting.modulation
+        control, signal = self._control, self._flight.signals[key]
         crest_db = self._flight.crest_db(setting.scheme, setting.modulation, setting.predistorted)
         drive = next(drive for drive in self._flight.drives if drive.frequency_hz == setting.frequency_hz)
         highest_dbm = control.chain.highest_input_dbm(replace(drive, crest_db=crest_db))
+        duration_s = capture_s(self._flight.frames[key], 1)
+        if excess_db := self._watch.excess_db(signal, setting.frequency_hz, drive.input_dbm, duration_s):
+            highest_dbm -= excess_db + _SPARE_DB
         to_peak_db = crest_db - control.chain.input_gain_db(setting.frequency_hz)
 
         def can_play(input_dbm: float) -> bool:
@@ -64,7 +73,7 @@ class PointTaker:
 
         if can_play(highest_dbm):
             return highest_dbm
-        low_dbm = drive.input_dbm  # the plan's own top, which has been checked
+        low_dbm = min(drive.input_dbm, highest_dbm)  # the plan's own top, which has been checked
         for _ in range(10):
             middle_dbm = (low_dbm + highest_dbm) / 2
             low_dbm, highest_dbm = (
@@ -81,8 +90,7 @@ class PointTaker:
 
         highest_dbm = self.highest_input_dbm(setting)
         landing = servo(measure, setting.level_dbm, start_dbm, highest_dbm)
-        takes[0].record.update(target_reached=landing.reached, servo_captures=landing.captures)
-        return takes[0]
+        return replace(takes[0], landing=landing)
 
     def _train(self, setting: Setting, input_dbm: float) -> tuple[Predistorter, float]:
         """Learn on another payload, and keep the most linear round. Also the input that it settled on."""
@@ -109,28 +117,32 @@ class PointTaker:
                 input_dbm = min(input_dbm + step_db, self.highest_input_dbm(setting))
         return best
 
-    def measure(self, index: int, setting: Setting) -> tuple[dict[str, Any], Point, ReceiveError | None]:
+    def measure(self, index: int, setting: Setting) -> tuple[PointRecord, Point, ReceiveError | None]:
         """The point's record for the log, its results, and why it has no metrics if it has none."""
         key, by_output = (setting.scheme, setting.modulation), self._plan.sweep.swept == "output"
         frame, signal, input_dbm = self._flight.frames[key], self._flight.signals[key], setting.level_dbm
         if world := self._control.rig.world:
             world.begin_point(repr(setting), repr((setting.frequency_hz, setting.repeat)))
-        taken, extras = None, {}
+        taken, predistorter = None, None
         if by_output:
             start_dbm = setting.level_dbm - self._control.rig.bench.amplifier.gain_db - START_BELOW_DB
             first = replace(setting, level_dbm=setting.level_dbm - 0.5 * setting.predistorted)
             taken = self._servo(first, frame, signal, start_dbm)
-            input_dbm = taken.record["input_dbm"]
+            input_dbm = taken.burst.input_dbm
         if setting.predistorted and not (taken and taken.error):
             predistorter, input_dbm = self._train(setting, input_dbm)
-            signal, extras = (
-                Signal.of(frame, predistorter(frame.samples)),
-                {"predistorter": vars(predistorter)},
-            )
+            signal = Signal.of(frame, predistorter(frame.samples))
             taken = self._servo(setting, frame, signal, input_dbm - 0.2) if by_output else None
         taken = taken or self._take(frame, signal, setting.frequency_hz, input_dbm)
-        record = {"index": index, **asdict(setting), **taken.record, **extras}
-        point = (
-            summarise(record, frame, taken.details) if taken.details else unmeasured(record, str(taken.error))
+        record = PointRecord(
+            index=index,
+            setting=setting,
+            burst=taken.burst,
+            played=taken.played,
+            predistorter=predistorter,
+            target_reached=taken.landing.reached if taken.landing else None,
+            servo_captures=taken.landing.captures if taken.landing else None,
         )
-        return record, point, taken.error
+        if taken.details is None:
+            return record, unmeasured(index, setting, str(taken.error)), taken.error
+        return record, summarise(record, frame, taken.details), None

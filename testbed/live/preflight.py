@@ -13,6 +13,8 @@ from calibration.bench import load_calibration
 from testbed.config.plan import Plan
 from testbed.config.reading import differences
 from testbed.config.setup import Setup
+from testbed.live.checks import unchecked
+from testbed.live.claim import claim_bench
 from testbed.live.control import Controller, take_bench
 from testbed.live.interrupts import Interrupts
 from testbed.live.rig import mode_of
@@ -64,12 +66,12 @@ class Preflight:
         if setup.plan:
             self._build(setup.plan)
 
-    def _warn(self, message: str) -> None:
+    def warn(self, message: str) -> None:
         _log.warning("%s", message)
         self.warnings.append(message)
 
     def _distrust(self, reason: str) -> None:
-        self._warn(f"the calibration {reason}; run `testbed calibrate --force`")
+        self.warn(f"the calibration {reason}; run `testbed calibrate --force`")
         self.chain = replace(self.chain, trusted=False)
 
     def _load_calibration(self) -> None:
@@ -101,7 +103,7 @@ class Preflight:
             if calibration:
                 calibration.require_range(frequency_hz, rate_hz)
                 if min(abs(calibration.frequencies_hz - frequency_hz)) > rate_hz / 10:
-                    self._warn(
+                    self.warn(
                         f"{frequency_hz / 1e6:g} MHz lies between calibrated carriers, so is interpolated"
                     )
         top_dbm = sweep.top_input_dbm(self.setup.bench.amplifier.gain_db)
@@ -135,6 +137,8 @@ class Preflight:
                     self._distrust(f"was made with another {name} ({then.get(name)})")
         control.chain = self.chain
         self.require_safe()
+        for note in unchecked(self.chain):
+            self.warn(note)
         if control.biasing:
             control.biasing.check()
         if not (plan := self.setup.plan):
@@ -174,7 +178,11 @@ def check_bench(setup: Setup, *, mock: bool = False) -> Checked:
         drive = Drive(max((float(hz[0]) for hz in known_hz), default=1e9), 0.0, 0.0, 0.0, "full drive")
         flight.drives = [replace(drive, input_dbm=chain.highest_input_dbm(drive))]
     flight.require_safe()
-    with Interrupts() as interrupts, take_bench(setup, chain, mock, interrupts, powered=False) as control:
+    with (
+        Interrupts() as interrupts,
+        claim_bench(setup, mock, interrupts, "check") as claim,
+        take_bench(claim, chain, powered=False) as control,
+    ):
         flight.ask_instruments(control)
         stations = [station for station, _ in flight.chain.worst_stations(flight.drives)]
         return Checked(flight.mode, control.identities(), stations, calibration.date if calibration else None)

@@ -1,25 +1,20 @@
 """Open a bench's instruments: real ones, their emulators, or the simulated ones."""
 
 import contextlib
-import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from calibration.models import BUILT_IN
 from calibration.paths import RfPath
-from drivers import catalogue
 from drivers.context import Context
-from drivers.roles import InstrumentError
 from drivers.settings import InstrumentSettings
-from testbed.config.bench import ROLES, Bench
+from testbed.config.bench import ROLES, Bench, driver_class
 from testbed.config.reading import resolve
-from testbed.live.bias import make_safe
 from testbed.live.safety import Chain
+from testbed.live.shutdown import close_all
 
 if TYPE_CHECKING:
     from drivers.simulation.world import World
-
-_log = logging.getLogger("testbed")
 
 
 def mode_of(bench: Bench, mock: bool) -> str:
@@ -31,7 +26,7 @@ def mode_of(bench: Bench, mock: bool) -> str:
         return "mocked"
     if simulated := sorted(set(bench.instruments) - set(real)):
         raise ValueError(f'{simulated[0]}.driver is "sim" among real instruments; that runs only with --mock')
-    if unfilled := [f"{name}.address" for name, settings in real.items() if not settings.address.strip()]:
+    if unfilled := [f"{name}.address" for name, settings in real.items() if settings.lacks_address]:
         raise ValueError(f"fill in {', '.join(unfilled)} in the bench file, or add --mock to use emulators")
     return "hardware"
 
@@ -66,13 +61,14 @@ class Rig:
     """The instruments that are open so far, by name."""
 
     def __init__(self, bench: Bench, folder: Path, mock: bool) -> None:
-        self.bench = bench
+        self.bench, self._folder = bench, folder
         self.mode = mode_of(bench, mock)
         self.context = Context()
         self.instruments: dict[str, Any] = {}
         self.world = None if self.mode == "hardware" else build_world(bench, folder)
         self._stack = contextlib.ExitStack()
         self._lab: Any = None
+        self._attached: dict[str, InstrumentSettings] = {}
 
     def _emulated(self, name: str, settings: InstrumentSettings, world: "World") -> InstrumentSettings:
         if settings.driver == "usrp":
@@ -85,47 +81,27 @@ class Rig:
             return settings.model_copy(update={"address": f"type=stand-in,serial={'B' if second else 'A'}"})
         from drivers.emulators.lab import Lab
 
+        # Each attempt to open gets the same emulator, as it would get the same instrument.
+        if name in self._attached:
+            return self._attached[name]
         self._lab = self._lab or self._stack.enter_context(Lab(world))
-        attached: InstrumentSettings = self._lab.attach(name, ROLES[name], settings)
-        return attached
+        self._attached[name] = self._lab.attach(name, ROLES[name], settings)
+        return self._attached[name]
 
     def open(self, name: str) -> None:
         settings = self.bench.instruments[name]
-        driver = catalogue.load(catalogue.find(ROLES[name], settings.driver).driver)
+        driver = driver_class(name, settings.driver, self._folder)
         if settings.driver == "sim":
             self.instruments[name] = driver(settings, self.world, name)
         else:
             settings = self._emulated(name, settings, self.world) if self.world else settings
             self.instruments[name] = driver(settings, self.context, name)
 
-    def make_safe(self, *, bias: bool = True, skip: tuple[str, ...] = ()) -> list[str]:
-        """RF off and bias down, on whatever can be reached. Returns what could not be done."""
-
-        def reach(name: str) -> Any:
-            if name in self.bench.instruments and name not in (*self.instruments, *skip):
-                try:
-                    self.open(name)
-                except Exception as error:
-                    problems.append(f"{name}: OUT OF REACH, SO IT MAY STILL BE ON ({error})")
-            return self.instruments.get(name)
-
-        # RF goes off before any time is spent on reaching the supplies.
-        problems: list[str] = []
-        problems += make_safe(reach("source"), None, None, None)
-        if bias:
-            problems += make_safe(None, reach("gate"), reach("drain"), self.bench.bias)
-        return problems
+    def reach(self, name: str) -> Any:
+        if name not in self.instruments:
+            self.open(name)
+        return self.instruments[name]
 
     def close(self) -> None:
-        for name in reversed(self.instruments):
-            try:
-                self.instruments[name].close()
-            except Exception:
-                _log.debug("%s did not close", name, exc_info=True)
+        close_all(self.instruments)
         self._stack.close()
-
-
-class NotSafeError(InstrumentError):
-    def __init__(self, problems: list[str]) -> None:
-        lines = "".join(f"\n  {problem}" for problem in problems)
-        super().__init__(f"THE BENCH MAY NOT BE SAFE. Switch off by hand: RF, then drain, then gate.{lines}")

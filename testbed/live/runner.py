@@ -12,12 +12,14 @@ from drivers.roles import InstrumentError
 from testbed.config.plan import Plan, Setting
 from testbed.config.setup import Setup
 from testbed.live import search
+from testbed.live.claim import claim_bench
 from testbed.live.control import Controller, take_bench
 from testbed.live.interrupts import Interrupts
-from testbed.live.locks import hold
+from testbed.live.locks import Holder, hold
 from testbed.live.logbook import Logbook, require_unchanged
 from testbed.live.points import PointTaker
 from testbed.live.preflight import Preflight
+from testbed.live.watch import Watch
 from testbed.offline.best import by_curve
 from testbed.offline.point import Point
 from testbed.offline.run import Run
@@ -42,7 +44,10 @@ def _settings(plan: Plan, points: list[Point], taker: PointTaker) -> Iterator[Se
 def _measure_all(
     control: Controller, flight: Preflight, book: Logbook, done: dict[int, Point], progress: Progress
 ) -> list[Point]:
-    plan, taker = flight.setup.require_plan(), PointTaker(control, flight)
+    plan, taker = (
+        flight.setup.require_plan(),
+        PointTaker(control, flight, Watch(control, book.add_probe, book.warn)),
+    )
     points: list[Point] = []
     planned = len(plan.settings())
     if control.meter and flight.chain.meter_path:
@@ -58,7 +63,7 @@ def _measure_all(
             book.add(record, point)
         points.append(point)
         # Raising the drive with nothing coming out could be raising it into an open circuit.
-        never_seen = all(earlier.problem for earlier in points) and not record["overrange"]
+        never_seen = all(earlier.problem for earlier in points) and not record.burst.overrange
         if isinstance(error, NoSignalError) or never_seen:
             raise InstrumentError(f"receiver: point {index} ({setting}): {error}")
         control.alive()
@@ -82,36 +87,38 @@ def run_plan(
     path, plan = Path(path), setup.require_plan()
     if resume and force:
         raise ValueError("--resume keeps the log and --force replaces it; give one of them")
-    with hold([str(path.resolve())], "log"), Interrupts() as interrupts:
+    with hold([str(path.resolve())], Holder.new("log", [])), Interrupts() as interrupts:
         earlier, frames = Run(path) if resume and path.exists() else None, {}
         if earlier:
             require_unchanged(earlier, {"plan": plan.model_dump(mode="json")})
             frames = {key: earlier.frame(*key) for key in product(plan.sweep.schemes, plan.sweep.modulations)}
         else:
             refuse_overwrite_log(path, force)
-        flight = Preflight(setup, mock, frames)
-        book = Logbook(path, flight, earlier, force)
         if earlier and earlier.status == "finished":
-            book.tidy()
+            Logbook(path, Preflight(setup, mock, frames), earlier, force).tidy()
             return Run(path)
-        flight.require_safe()
-        done = {point.index: point for point in (earlier.analyze() if earlier else []) if not point.problem}
-        book.require_space(len(done))
 
-        failure = None
+        book, failure = None, None
         try:
-            with take_bench(setup, flight.chain, mock, interrupts) as control:
-                flight.ask_instruments(control)
-                with interrupts.held():
-                    book.begin(control)
-                points = _measure_all(control, flight, book, done, progress)
+            with claim_bench(setup, mock, interrupts) as claim:
+                flight = Preflight(setup, mock, frames)
+                book = Logbook(path, flight, earlier, force)
+                flight.require_safe()
+                done = {p.index: p for p in (earlier.analyze() if earlier else []) if not p.problem}
+                book.require_space(len(done))
+                with take_bench(claim, flight.chain) as control:
+                    flight.ask_instruments(control)
+                    with interrupts.held():
+                        book.begin(control)
+                    points = _measure_all(control, flight, book, done, progress)
         except BaseException as error:
             failure = error
-            if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+            if isinstance(error, OSError) and error.errno == errno.ENOSPC and book and book.checked_space:
                 message = f"the disk of {path} is full; free some space, then add --resume"
                 raise OSError(errno.ENOSPC, message) from error
             raise
         finally:
             with interrupts.held():  # only now, with RF off and the bias down
-                book.end(failure)
+                if book and not interrupts.forked:
+                    book.end(failure)
     return Run(path, points=points)

@@ -1,7 +1,7 @@
 """The level at every point of the chain, and the limits on it. No level reaches a source unchecked."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +16,9 @@ from waveforms.arrays import Complex, Real
 from waveforms.frame import Frame
 from waveforms.metrics import papr_db
 from waveforms.resample import USABLE_FRACTION
+from waveforms.sighting import Likeness
+
+ATTENUATOR_MARGIN_DB = 10.0  # under the receiver's damage level, as far as the attenuator's range goes
 
 
 class UnsafeError(ValueError):
@@ -38,6 +41,10 @@ class Signal:
     @property
     def duration_s(self) -> float:
         return len(self.samples) / self.sample_rate_hz
+
+    @cached_property
+    def likeness(self) -> Likeness:
+        return Likeness(self.samples, self.sample_rate_hz)
 
     @cached_property
     def crest_db(self) -> float:
@@ -118,6 +125,10 @@ class Chain:
             gain_db = gain_db + np.interp(offsets_hz, known.offsets_hz, measured)
         return offsets_hz, gain_db
 
+    def output_gain_db(self, frequency_hz: float) -> float:
+        """That gain at the carrier. The step attenuator is not in it."""
+        return float(self.response(frequency_hz, 0.0)[1][0])
+
     @staticmethod
     def _most_gain_db(path: RfPath, drive: Drive) -> float:
         return float(path.gain_db(drive.frequency_hz + drive.bandwidth_hz * np.linspace(-0.5, 0.5, 33)).max())
@@ -135,9 +146,9 @@ class Chain:
         return max(self.bench.amplifier.saturation_dbm, self._input_peak_dbm(drive))
 
     def least_attenuation_db(self, drive: Drive) -> float:
-        """What the step attenuator must hold for the receiver to survive a saturated amplifier."""
+        """What the step attenuator holds for the receiver to survive a saturated amplifier, with a margin."""
         peak_dbm = self._output_peak_dbm(drive) + self._most_gain_db(self.output_path, drive)
-        needed_db = max(peak_dbm - self.bench.receiver.damage_dbm, 0.0)
+        needed_db = max(peak_dbm - self.bench.receiver.damage_dbm + ATTENUATOR_MARGIN_DB, 0.0)
         return min(needed_db, self.bench.attenuator.max_db) if self.bench.attenuator else 0.0
 
     def stations(self, drive: Drive, attenuation_db: float | None = None) -> list[Station]:
@@ -219,3 +230,24 @@ class Chain:
             s.margin_db for s in self.stations(replace(drive, input_dbm=0.0)) if s.name.endswith("input")
         ]
         return min(margins) - 0.02  # a generator rounds its level to 0.01 dB
+
+
+@dataclass(frozen=True)
+class Downstream:
+    """Something after the amplifier, and the peak at the amplifier's output that would damage it."""
+
+    name: str
+    key: str
+    output_dbm: float
+    by_sensor: bool = False
+
+
+def downstream(chain: Chain, frequency_hz: float) -> Iterator[Downstream]:
+    bench, gain_db = chain.bench, chain.output_gain_db(frequency_hz)
+    most_db = bench.attenuator.max_db if bench.attenuator else 0.0
+    yield Downstream("receiver", "receiver.damage_dbm", bench.receiver.damage_dbm + most_db - gain_db)
+    if bench.attenuator:
+        yield Downstream("step attenuator", "attenuator.damage_dbm", bench.attenuator.damage_dbm - gain_db)
+    if bench.power_meter and chain.meter_path:
+        output_dbm = bench.power_meter.damage_dbm - float(chain.meter_path.gain_db(frequency_hz))
+        yield Downstream("power sensor", "power_meter.damage_dbm", output_dbm, by_sensor=True)

@@ -10,6 +10,7 @@ from scipy import fft
 
 from calibration.characterisation import Curves, characterise
 from testbed.config.plan import Analysis, Setting
+from testbed.records import Burst, PointRecord
 from waveforms.acquisition import ReceiveError
 from waveforms.arrays import Complex
 from waveforms.constellations import make_constellation
@@ -20,7 +21,6 @@ from waveforms.receiver import ReceiverOptions
 from waveforms.spectrum import segment_for, welch
 
 FLOOR_MARGIN_DB = 10.0
-Record = Mapping[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +74,7 @@ class Point:
 
     @property
     def setting(self) -> Setting:
-        return setting_of(vars(self))
+        return Setting(**{item.name: getattr(self, item.name) for item in fields(Setting)})
 
     @property
     def group(self) -> tuple[str, str, float, bool]:
@@ -95,10 +95,6 @@ class Point:
         return json.dumps(self.row(), allow_nan=False)
 
 
-def setting_of(record: Record) -> Setting:
-    return Setting(**{item.name: record[item.name] for item in fields(Setting)})
-
-
 @dataclass(frozen=True, eq=False)
 class Details:
     """The arrays behind a point. Samples are √mW at the amplifier's connectors, aligned one to one."""
@@ -109,54 +105,55 @@ class Details:
     curves: Curves
 
 
-def at_connector(samples: Complex, record: Record) -> Complex:
+def at_connector(samples: Complex, burst: Burst) -> Complex:
     """Undo the receiver's image, and the gain from the amplifier's output to the samples."""
-    if image := record.get("receiver_image"):
+    if image := burst.receiver_image:
         samples = samples - image * np.conj(samples)
-    gain_db = record["response_db"]
+    gain_db = burst.response_db
     if np.ptp(gain_db) < 1e-4:
         return samples * float(10 ** (-gain_db[0] / 20))
     size = fft.next_fast_len(len(samples))
-    gain_db = np.interp(fft.fftfreq(size, 1 / record["sample_rate_hz"]), record["response_hz"], gain_db)
+    gain_db = np.interp(fft.fftfreq(size, 1 / burst.sample_rate_hz), burst.response_hz, gain_db)
     return np.asarray(
         fft.ifft(fft.fft(samples, size) * (10 ** (-gain_db / 20)).astype(np.float32))[: len(samples)]
     )
 
 
-def examine(record: Record, frame: Frame, analysis: Analysis) -> Details:
+def examine(burst: Burst, frame: Frame, analysis: Analysis, played: Complex | None = None) -> Details:
     """Raises ``ReceiveError`` for a capture that cannot be measured."""
-    if record["overrange"]:
+    if burst.overrange:
         raise ReceiveError("the receiver was overranged; add attenuation before it")
     channels = analysis.channels(frame.format.numerology)
     measurement = measure_frame(
-        at_connector(record["capture"], record),
-        record["sample_rate_hz"],
+        at_connector(burst.capture, burst),
+        burst.sample_rate_hz,
         frame,
-        ReceiverOptions(analysis.equaliser, analysis.tracking, average=record["averages"] > 1),
+        ReceiverOptions(analysis.equaliser, analysis.tracking, average=burst.averages > 1),
         bandwidth_hz=channels.bandwidth_hz,
         spacing_hz=channels.spacing_hz,
-        usable_bandwidth_hz=record["usable_bandwidth_hz"],
+        usable_bandwidth_hz=burst.usable_bandwidth_hz,
         segment=analysis.segment,
     )
-    played, output = measurement.at_frame_rate(frame, record.get("played"))
-    drive = played * 10 ** (record["input_dbm"] / 20)
+    played, output = measurement.at_frame_rate(frame, played)
+    drive = played * 10 ** (burst.input_dbm / 20)
     return Details(measurement, drive, output, characterise(drive, output))
 
 
-def noise_floors(record: Record, measurement: Measurement) -> tuple[float, float]:
+def noise_floors(burst: Burst, measurement: Measurement) -> tuple[float, float]:
     """The receiver's noise in the main and in the worse adjacent channel, over the main channel's power."""
-    rate_hz, channels = record["sample_rate_hz"], measurement.channels
-    noise = at_connector(record["noise"] - record["noise"].mean(), record)
+    rate_hz, channels = burst.sample_rate_hz, measurement.channels
+    assert burst.noise is not None
+    noise = at_connector(burst.noise - burst.noise.mean(), burst)
     spectrum = welch(noise, rate_hz, segment_for(rate_hz, channels.bandwidth_hz))
     main, lower, upper = (channels.power_parts(spectrum, channel).sum() for channel in (0, -1, 1))
     signal = measurement.shares["main"].sum() * measurement.received.averaged
     return float(main / signal), float(max(lower, upper) / signal)
 
 
-def _floors(record: Record, measurement: Measurement, aclr_db: float | None) -> dict[str, Any]:
-    in_band, adjacent = noise_floors(record, measurement)
-    floor_evm_db = db(in_band + 10 ** (record.get("floor_evm_db", -300) / 10))
-    floor_aclr_db = -db(adjacent + 10 ** (-record.get("floor_aclr_db", 300) / 10))
+def _floors(burst: Burst, measurement: Measurement, aclr_db: float | None) -> dict[str, Any]:
+    in_band, adjacent = noise_floors(burst, measurement)
+    floor_evm_db = db(in_band + 10 ** ((burst.floor_evm_db or -300) / 10))
+    floor_aclr_db = -db(adjacent + 10 ** (-(burst.floor_aclr_db or 300) / 10))
     near = measurement.evm_db < floor_evm_db + FLOOR_MARGIN_DB
     near |= aclr_db is not None and aclr_db > floor_aclr_db - FLOOR_MARGIN_DB
     return {
@@ -166,13 +163,13 @@ def _floors(record: Record, measurement: Measurement, aclr_db: float | None) -> 
     }
 
 
-def _efficiency(record: Record, output_mw: float) -> dict[str, Any]:
-    if not (dc_w := record.get("drain_v", 0.0) * record.get("drain_a", 0.0)) > 0:
+def _efficiency(burst: Burst, output_mw: float) -> dict[str, Any]:
+    if not (dc_w := (burst.drain_v or 0.0) * (burst.drain_a or 0.0)) > 0:
         return {}
     return {
         "dc_power_w": dc_w,
         "drain_efficiency_percent": 0.1 * output_mw / dc_w,
-        "pae_percent": 0.1 * (output_mw - 10 ** (record["input_dbm"] / 10)) / dc_w,
+        "pae_percent": 0.1 * (output_mw - 10 ** (burst.input_dbm / 10)) / dc_w,
     }
 
 
@@ -191,41 +188,47 @@ def _bits(frame: Frame, measurement: Measurement) -> dict[str, Any]:
     }
 
 
-def _warnings(record: Record, frame: Frame, measurement: Measurement, near_floor: bool) -> tuple[str, ...]:
+def _warnings(
+    record: PointRecord, frame: Frame, measurement: Measurement, near_floor: bool
+) -> tuple[str, ...]:
     found = int(np.sum(frame.format.layout[measurement.received.slot_index] == DATA))
     outside = [measurement.channels.why_outside(side, measurement.usable_bandwidth_hz) for side in (-1, 1)]
-    meter_off = abs(record.get("meter_dbm", db(measurement.power)) - db(measurement.power)) > 0.5
+    meter_off = (
+        record.burst.meter_dbm is not None and abs(record.burst.meter_dbm - db(measurement.power)) > 0.5
+    )
     messages = {
         f"within {FLOOR_MARGIN_DB:g} dB of the bench's own floor": near_floor,
         f"only {found} of {frame.format.blocks} blocks were found": found < frame.format.blocks,
         f"no ACLR: {outside[0] or outside[1]}": any(outside),
-        "the predistorter found nothing to improve": record.get("predistorter", {}).get("rounds") == 0,
-        "the target output power could not be reached": record.get("target_reached") is False,
+        "the predistorter found nothing to improve": bool(
+            record.predistorter and not record.predistorter.rounds
+        ),
+        "the target output power could not be reached": record.target_reached is False,
         "the power sensor and the receiver differ by over 0.5 dB; calibrate": meter_off,
     }
     return tuple(message for message, applies in messages.items() if applies)
 
 
-def unmeasured(record: Record, problem: str) -> Point:
-    return Point(index=record["index"], problem=problem, **asdict(setting_of(record)))
+def unmeasured(index: int, setting: Setting, problem: str) -> Point:
+    return Point(index=index, problem=problem, **vars(setting))
 
 
-def summarise(record: Record, frame: Frame, details: Details) -> Point:
-    measurement = details.measurement
+def summarise(record: PointRecord, frame: Frame, details: Details) -> Point:
+    measurement, burst = details.measurement, record.burst
     lower_db, upper_db = measurement.aclr_db(-1), measurement.aclr_db(1)
     floors = _floors(
-        record, measurement, None if lower_db is None or upper_db is None else max(lower_db, upper_db)
+        burst, measurement, None if lower_db is None or upper_db is None else max(lower_db, upper_db)
     )
     return Point(
-        index=record["index"],
-        **asdict(setting_of(record)),
+        index=record.index,
+        **vars(record.setting),
         warnings=_warnings(record, frame, measurement, floors["near_floor"]),
-        calibrated=record["calibrated"],
-        input_dbm=record["input_dbm"],
+        calibrated=burst.calibrated,
+        input_dbm=burst.input_dbm,
         output_dbm=db(measurement.power),
-        gain_db=db(measurement.power) - record["input_dbm"],
-        meter_dbm=record.get("meter_dbm"),
-        papr_db=papr_db(record.get("played", frame.samples)),
+        gain_db=db(measurement.power) - burst.input_dbm,
+        meter_dbm=burst.meter_dbm,
+        papr_db=papr_db(frame.samples if record.played is None else record.played),
         captured_papr_db=measurement.papr_db,
         evm_db=measurement.evm_db,
         evm_percent=100 * 10 ** (measurement.evm_db / 20),
@@ -237,18 +240,18 @@ def summarise(record: Record, frame: Frame, details: Details) -> Point:
         side_info_error_rate=measurement.side_info_error_rate,
         p1db_dbm=details.curves.compression_dbm(1.0),
         p3db_dbm=details.curves.compression_dbm(3.0),
-        target_reached=record.get("target_reached"),
-        servo_captures=record.get("servo_captures"),
+        target_reached=record.target_reached,
+        servo_captures=record.servo_captures,
         estimates=asdict(measurement.received.estimates),
         shares={name: values.tolist() for name, values in measurement.shares.items()},
         **floors,
         **_bits(frame, measurement),
-        **_efficiency(record, measurement.power),
+        **_efficiency(burst, measurement.power),
     )
 
 
-def analyse_point(record: Record, frame: Frame, analysis: Analysis) -> Point:
+def analyse_point(record: PointRecord, frame: Frame, analysis: Analysis) -> Point:
     try:
-        return summarise(record, frame, examine(record, frame, analysis))
+        return summarise(record, frame, examine(record.burst, frame, analysis, record.played))
     except ReceiveError as error:
-        return unmeasured(record, str(error))
+        return unmeasured(record.index, record.setting, str(error))

@@ -13,6 +13,7 @@ from testbed.config.reading import set_key, split_override, validate
 from testbed.offline.best import Best, find_best
 from testbed.offline.point import Details, Point, analyse_point, examine, unmeasured
 from testbed.parallel import Mapper
+from testbed.records import PointRecord, Probe
 from waveforms.dfrft import angle_offset
 from waveforms.frame import Frame, FrameFormat
 from waveforms.schemes.chirp import ChirpScheme
@@ -94,46 +95,61 @@ class Run:
             self._frames[name] = Frame(frame_format, *arrays)
         return self._frames[name]
 
-    def _record(self, index: int) -> dict[str, Any]:
+    @property
+    def probes(self) -> list[Probe]:
+        """The bursts by which the run met the bench, and the one at which a check ended it."""
+        names = (Log.name_of("probes", number) for number in self._log.numbers("probes"))
+        return [Probe.from_stored(self._log.read_attributes(name)) for name in names]
+
+    def _read_point(self, index: int) -> PointRecord:
+        name = Log.name_of("points", index)
+        try:
+            return PointRecord.from_stored(self._log.read(name, skip=_BULK))
+        except KeyError as error:
+            raise DamagedError(f"{self.path}: {name} is damaged: it has no {error}") from error
+
+    def _record(self, index: int) -> PointRecord:
         if index not in (indices := self.indices):
             held = f"points {indices[0]} to {indices[-1]}" if indices else "no points yet"
             raise ValueError(f"{self.path} has no point {index}; it holds {held}")
-        return self._log.read(Log.name_of("points", index), skip=_BULK)
+        return self._read_point(index)
+
+    def _frame_of(self, record: PointRecord) -> Frame:
+        return self.frame(record.setting.scheme, record.setting.modulation)
 
     def samples(self, index: int) -> Recording:
         """A point's raw capture: √mW at the receiver's connector, as the receiver gave it."""
         record = self._record(index)
+        burst = record.burst
         return Recording(
-            record["capture"], record["sample_rate_hz"], record["frequency_hz"], overrange=record["overrange"]
+            burst.capture, burst.sample_rate_hz, record.setting.frequency_hz, overrange=burst.overrange
         )
 
     def played(self, index: int) -> Recording:
         """One period of what the source played, predistortion included, at unit mean power."""
         record = self._record(index)
-        frame = self.frame(record["scheme"], record["modulation"])
-        metadata = {"frame": frame.describe()}
+        frame = self._frame_of(record)
+        samples = frame.samples if record.played is None else record.played
         return Recording(
-            record.get("played", frame.samples), frame.sample_rate_hz, record["frequency_hz"], metadata
+            samples, frame.sample_rate_hz, record.setting.frequency_hz, {"frame": frame.describe()}
         )
 
     def details(self, index: int) -> Details:
         """A point's aligned input and output, symbols, spectrum, and AM/AM and AM/PM curves."""
         record = self._record(index)
-        return examine(record, self.frame(record["scheme"], record["modulation"]), self.plan.analysis)
+        return examine(record.burst, self._frame_of(record), self.plan.analysis, record.played)
 
     def point(self, index: int) -> Point:
         """A point's results, from its raw capture. A damaged one has a ``problem`` and no metrics."""
         try:
-            record = self._log.read(Log.name_of("points", index), skip=_BULK)
-            return analyse_point(
-                record, self.frame(record["scheme"], record["modulation"]), self.plan.analysis
-            )
+            record = self._read_point(index)
+            return analyse_point(record, self._frame_of(record), self.plan.analysis)
         except DamagedError as error:
             planned = self._planned
             setting = (
                 planned[index] if index < len(planned) else Setting("", "", 0.0, False, 0.0, kind="search")
             )
-            return unmeasured({"index": index, **vars(setting)}, str(error))
+            return unmeasured(index, setting, str(error))
 
     @cached_property
     def _planned(self) -> list[Setting]:

@@ -1,11 +1,12 @@
 """The public surface, one item a line. To record an addition:
 
-python -m tests.compatibility.surface > tests/compatibility/surface.txt
+python -m tests.compatibility.surface
 """
 
 import dataclasses
 import inspect
 from importlib import import_module
+from pathlib import Path
 from typing import get_args
 
 from pydantic import BaseModel
@@ -75,4 +76,7 @@ def surface():
 
 
 if __name__ == "__main__":
-    print("\n".join(surface()))
+    record = Path(__file__).with_name("surface.txt")  # it only ever grows
+    record.write_text(
+        "\n".join(sorted({*record.read_text("utf-8").splitlines(), *surface()})) + "\n", "utf-8"
+    )

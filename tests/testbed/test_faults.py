@@ -8,7 +8,7 @@ import pytest
 
 import testbed
 from drivers import InstrumentError
-from testbed.live import control
+from testbed.live import session, shutdown
 from tests.testbed.helpers import QUICK_BIAS, outside_lab, setup_in
 
 SHORT = (
@@ -26,9 +26,11 @@ TIMEOUTS = tuple(f"{name}.timeout_s=0.25" for name in ("source", "receiver", "ga
 
 @pytest.fixture
 def short(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        control, "Guardian", lambda *_: None
-    )  # so that what is seen is the controller's own work
+    # No guardian, so that what is seen is the controller's own work. And a link that stays dead is soon given up.
+    monkeypatch.setattr(session, "Guardian", lambda *_: None)
+    monkeypatch.setattr(session, "hand_over", lambda *_, **__: "")
+    monkeypatch.setattr(session, "_CONNECTING_S", 0)
+    monkeypatch.setattr(shutdown, "PATIENCE_S", 1)
     setup = setup_in(tmp_path, *SHORT, *TIMEOUTS, rig="vsg-analyser")
     patient = setup_in(tmp_path, *SHORT)
     with outside_lab(patient) as (lab, attached):

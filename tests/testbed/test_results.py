@@ -185,7 +185,8 @@ def test_a_result_near_the_floor_is_flagged_and_averaging_lowers_the_floor(tmp_p
 
 @pytest.mark.parametrize("true_gain_db", [12, 42])
 def test_ranging_recovers_from_a_wrongly_declared_gain(true_gain_db, tmp_path):
-    run = run_in(tmp_path, *SMALL, "sweep.input_dbm=-25", f"simulation.amplifier.gain_db={true_gain_db}")
+    wrong = (f"simulation.amplifier.gain_db={true_gain_db}", "amplifier.gain_tolerance_db=15")
+    run = run_in(tmp_path, *SMALL, "sweep.input_dbm=-25", *wrong)
     assert run.analyze()[0].gain_db == pytest.approx(true_gain_db, abs=0.05)
     with h5py.File(run.path) as file:
         point = file["points/00000"]

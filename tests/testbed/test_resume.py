@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import pytest
 
@@ -42,6 +43,13 @@ def test_resuming_refuses_a_change_and_does_nothing_twice(tmp_path):
     command(*run_words(tmp_path, *SMALL), "--resume")
     assert (tmp_path / "run.h5").read_bytes() == finished
     assert len(json_of("analyze", tmp_path / "run.h5")["points"]) == 6
+
+
+def test_a_log_that_is_open_in_h5py_resumes(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        run_in(tmp_path, *SMALL, progress=stop_after(2))
+    with h5py.File(tmp_path / "run.h5"):
+        assert len(run_in(tmp_path, *SMALL, resume=True).indices) == 6
 
 
 def test_a_run_in_progress_can_be_analysed_and_reported(tmp_path):

@@ -84,7 +84,7 @@ def test_bias_goes_up_and_down_in_order_with_the_quiescent_current_set(tmp_path,
         ("bias.drain_limit_a=0.27", "overcurrent", 4),
         ("simulation.amplifier.threshold_v=-5.5", "flows with the gate at", 0),
         ("simulation.amplifier.threshold_v=-1", "no voltage up to -2 V", 0),
-        ("simulation.receiver_error_db=-150", "no signal", 1),
+        ("simulation.receiver_error_db=-150", "no signal", 0),
     ],
 )
 def test_trouble_ends_the_run_with_the_bench_off(change, message, points, tmp_path, worlds):
@@ -113,10 +113,10 @@ def test_the_gate_stays_on_while_the_drain_holds_its_charge(tmp_path, worlds, mo
 
 
 def test_a_capture_with_a_gap_in_the_playback_is_retaken_a_few_times(tmp_path, monkeypatch):
-    counts = iter([0, 1, 1, 1, *range(2, 100)])
+    counts = iter([0, 0, 0, 1, 1, 1, *range(2, 100)])  # the probe, the first point twice, and the second
     monkeypatch.setattr(SimSource, "faults", lambda self: next(counts))
     with pytest.raises(InstrumentError, match="gaps in 4 captures"):
-        run_in(tmp_path, *SMALL)
+        run_in(tmp_path, *SMALL, "sweep.input_dbm=-30")
     assert testbed.open_log(tmp_path / "run.h5").indices == [0]
 
 

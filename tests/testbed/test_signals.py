@@ -8,8 +8,6 @@ import time
 import pytest
 
 import testbed
-from testbed.live.bias import Biasing
-from testbed.live.rig import Rig
 from tests.testbed.helpers import (
     QUICK_BIAS,
     SMALL,
@@ -39,7 +37,10 @@ def running(tmp_path, request):
         words = [sys.executable, "-m", "testbed", *run_words(tmp_path, *setup.overrides)]
         with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
             try:
-                wait_for(lambda: lab.world.events.count("rf on") == 2 or process.poll() is not None)
+                wait_for(
+                    lambda: any(tmp_path.glob("run.h5.parts/*-points-*.h5")) or process.poll() is not None
+                )
+                wait_for(lambda: lab.world.rf_on)
                 yield process, lab.world, setup
             finally:
                 process.kill()
@@ -87,20 +88,3 @@ def test_off_stops_a_run(running, tmp_path):
     process, world, setup = running
     command("off", "--bench", setup.bench_path, *sets(*(o for o in setup.overrides if ".address" in o)))
     assert_safe(process, world, tmp_path)
-
-
-def test_off_does_what_it_can_and_names_the_rest(tmp_path):
-    with outside_lab(setup_in(tmp_path, *SMALL, *QUICK_BIAS, "source.timeout_s=0.5", rig="vsg-analyser")) as (
-        lab,
-        setup,
-    ):
-        rig = Rig(setup.bench, tmp_path, mock=False)
-        for name in ("gate", "drain"):
-            rig.open(name)
-        Biasing(setup.bench.bias, rig.instruments["drain"], rig.instruments["gate"], lambda _: None).up()
-        rig.close()
-        assert lab.world.drain_v == 24
-        lab.fail(lab.exchanges, "drop", lasting=True)
-        message = command("off", "--bench", setup.bench_path, *sets(*setup.overrides), status=3).stderr
-    assert "source: OUT OF REACH" in message
-    assert (lab.world.drain_v, lab.world.gate_v, lab.world.harm) == (0, 0, [])

@@ -1,0 +1,164 @@
+"""Every burst into the amplifier goes through here: approached in small steps, and checked before the next."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from drivers.roles import InstrumentError
+from testbed.config.plan import Capturing
+from testbed.live import approach
+from testbed.live.capturing import ranged_burst, with_noise
+from testbed.live.checks import UNCALIBRATED_DB, Checks, oscillates
+from testbed.live.control import Controller
+from testbed.live.safety import Drive, Signal
+from testbed.live.seen import Seen
+from testbed.records import Burst, Probe
+from waveforms.metrics import db, mean_power
+
+_PROBING = Capturing(settle_s=0.0, averages=1)
+_ENOUGH_DB = 20.0  # over the noise, a probe's level is good to a tenth of a decibel
+_MOST_REMEMBERED = 400
+
+
+class Watch:
+    """``keep`` puts a probe in the log, and ``warn`` tells the user of something once."""
+
+    def __init__(
+        self, control: Controller, keep: Callable[[Probe, Burst], None], warn: Callable[[str], None]
+    ) -> None:
+        self._control, self._keep, self._warn = control, keep, warn
+        self._histories: dict[float, list[Seen]] = defaultdict(list)  # by carrier
+        self._visit: list[Seen] = []  # since the last retune
+        self._frequency_hz = 0.0
+
+    @property
+    def _history(self) -> list[Seen]:
+        return self._histories[self._frequency_hz]
+
+    def _load(self, signal: Signal, frequency_hz: float) -> None:
+        self._control.load(signal, frequency_hz)
+        if frequency_hz != self._frequency_hz:
+            self._frequency_hz, self._visit = frequency_hz, []
+
+    def excess_db(self, signal: Signal, frequency_hz: float, input_dbm: float, duration_s: float) -> float:
+        """How far under the declared input limit the servo and the search have to stay. It may take a probe."""
+        if not self._histories[frequency_hz]:
+            self._load(signal, frequency_hz)
+            level_dbm = approach.first_probe_dbm(self._control.chain, self._control.drive(input_dbm))
+            self._probe(signal, level_dbm, duration_s)
+        return approach.input_excess_db(self._control.chain, self._histories[frequency_hz])
+
+    def take(
+        self, signal: Signal, frequency_hz: float, input_dbm: float, duration_s: float, capturing: Capturing
+    ) -> Burst:
+        self._load(signal, frequency_hz)
+        control = self._control
+        drive = control.drive(input_dbm)
+        control.chain.require_safe([drive])
+        while (
+            level_dbm := approach.next_probe_dbm(control.chain, drive, self._history, self._visit)
+        ) is not None:
+            self._probe(signal, level_dbm, duration_s)
+
+        def judge(burst: Burst, may_look_again: bool) -> bool:
+            self._judge(burst, signal, may_look_again)
+            return False
+
+        self._protect_receiver(drive)
+        burst = with_noise(
+            control, ranged_burst(control, input_dbm, duration_s, capturing, judge), duration_s
+        )
+        assert burst.noise is not None
+        silence_dbm = db(mean_power(burst.noise)) - float(np.median(burst.response_db))
+        if problem := oscillates(silence_dbm, control.chain):
+            raise self._stopped(burst, None, [problem])
+        return burst
+
+    def _protect_receiver(self, drive: Drive) -> None:
+        self._control.least_attenuation_db = approach.attenuation_db(
+            self._control.chain, drive, self._history
+        )
+
+    def _probe(self, signal: Signal, input_dbm: float, duration_s: float) -> None:
+        control, world = self._control, self._control.rig.world
+        spare_db = UNCALIBRATED_DB if self._visit else approach.MISTAKE_DB
+
+        def judge(burst: Burst, may_look_again: bool) -> bool:
+            seen = self._judge(burst, signal, may_look_again)
+            self._log(burst, seen, None)
+            return seen.found and seen.receiver_dbm > seen.noise_dbm + _ENOUGH_DB
+
+        self._protect_receiver(control.drive(input_dbm))
+        with world.aside(f"probe {input_dbm:.3f}") if world else contextlib.nullcontext():
+            look_s = min(signal.likeness.look_s, duration_s)
+            burst = ranged_burst(control, input_dbm, look_s, _PROBING, judge, spare_db)
+        # A verdict that waited for a finer range is due, if there was none.
+        seen = self._history[-1]
+        if not seen.found and (
+            problems := Checks(control.chain, self._frequency_hz, seen, self._history[:-1]).problems(
+                may_look_again=False
+            )
+        ):
+            raise self._stopped(burst, seen, problems)
+
+    def _judge(self, burst: Burst, signal: Signal, may_look_again: bool) -> Seen:
+        control = self._control
+        if not np.isfinite(burst.capture).all():
+            raise self._stopped(burst, None, ["the receiver's capture holds NaN or infinite samples"])
+        seen = Seen.of(burst, signal, control.chain, self._frequency_hz)
+        checks = Checks(control.chain, self._frequency_hz, seen, self._history)
+        problems = checks.problems(may_look_again=may_look_again)
+        if control.biasing and (problem := control.biasing.idle_problem()):
+            problems.append(problem)
+        if problems:
+            raise self._stopped(burst, seen, problems)
+        self._remember(seen)
+        self._note_doubts(seen, checks.highest_gain_db())
+        return seen
+
+    def _remember(self, seen: Seen) -> None:
+        """A long run keeps its first bursts, against which decay shows, its highest, and its latest."""
+        for bursts in (self._history, self._visit):
+            bursts.append(seen)
+            if len(bursts) > _MOST_REMEMBERED:
+                middle = bursts[_MOST_REMEMBERED // 2 : -1]
+                highest = {
+                    max(middle, key=lambda s: s.input_dbm),
+                    max(middle, key=lambda s: s.input_peak_dbm),
+                }
+                bursts[_MOST_REMEMBERED // 2 : -1] = highest
+
+    def _note_doubts(self, seen: Seen, gain_db: float | None) -> None:
+        declared_db = self._control.chain.bench.amplifier.gain_db
+        if seen.fading and seen.sensor_floor_dbm is None:
+            self._warn(
+                "the path to the receiver fades and no power sensor is on the output, so gain and output power "
+                "cannot be checked to better than 12 dB"
+            )
+        elif len(self._history) == 1 and gain_db is not None and gain_db < declared_db - UNCALIBRATED_DB:
+            self._warn(
+                f"at {self._frequency_hz / 1e6:g} MHz the gain is {gain_db:.0f} dB, where amplifier.gain_db is "
+                f"{declared_db:g}; if a path has more loss than declared, the powers are wrong by as much"
+            )
+
+    def _log(self, burst: Burst, seen: Seen | None, problem: str | None) -> None:
+        probe = Probe(
+            time=burst.time,
+            frequency_hz=self._frequency_hz,
+            input_dbm=burst.input_dbm,
+            output_dbm=seen.measured_dbm if seen else None,
+            meter_dbm=burst.meter_dbm,
+            problem=problem,
+        )
+        with self._control.interrupts.held():
+            self._keep(probe, burst if problem else replace(burst, rf_record_v=None, rf_sample_rate_hz=None))
+
+    def _stopped(self, burst: Burst, seen: Seen | None, problems: list[str]) -> InstrumentError:
+        where = f"stopped at {burst.input_dbm:.1f} dBm of input, {self._frequency_hz / 1e6:g} MHz: "
+        message = where + "\nAlso, ".join(problems)
+        with contextlib.suppress(OSError):  # a full disk must not hide the reason
+            self._log(burst, seen, message)
+        return InstrumentError(message)

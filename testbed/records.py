@@ -1,0 +1,100 @@
+"""What the bench measured, as it travels from the capture through the log to the analysis."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields
+from typing import Any, Self
+
+from calibration.predistortion import Predistorter
+from testbed.config.plan import Setting
+from waveforms.arrays import Complex, Real
+
+
+def _declared(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored values of a dataclass's fields. A required one that is absent raises KeyError."""
+    return {
+        item.name: stored[item.name]
+        for item in fields(kind)
+        if item.name in stored or item.default is MISSING
+    }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Burst:
+    """One spell of RF: its capture, the meters' readings, and what the analysis needs to scale them."""
+
+    time: str
+    input_dbm: float  # as read back
+    capture: Complex  # √mW at the receiver's connector
+    sample_rate_hz: float
+    usable_bandwidth_hz: float
+    overrange: bool
+    averages: int
+    attenuation_db: float
+    full_scale_dbm: float
+    response_hz: Real
+    response_db: Real  # the gain from the amplifier's output to the samples
+    read_back: str  # JSON
+    noise: Complex | None = None  # with RF off, on the same range; probes have none
+    rf_record_v: Real | None = None
+    rf_sample_rate_hz: float | None = None
+    meter_dbm: float | None = None  # referred to the amplifier's output
+    drain_v: float | None = None
+    drain_a: float | None = None
+    gate_v: float | None = None
+    # From the calibration, if there is one.
+    calibrated: bool = False
+    receiver_image: complex | None = None
+    floor_evm_db: float | None = None
+    floor_aclr_db: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PointRecord:
+    index: int
+    setting: Setting
+    burst: Burst
+    played: Complex | None = None  # when it is not the waveform itself
+    predistorter: Predistorter | None = None
+    target_reached: bool | None = None
+    servo_captures: int | None = None
+
+    def stored(self) -> dict[str, Any]:
+        """One flat group, as ``docs/log.md`` lays it out."""
+        return {
+            "index": self.index,
+            **vars(self.setting),
+            **vars(self.burst),
+            "played": self.played,
+            "predistorter": vars(self.predistorter) if self.predistorter else None,
+            "target_reached": self.target_reached,
+            "servo_captures": self.servo_captures,
+        }
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        predistorter = stored.get("predistorter")
+        return cls(
+            index=stored["index"],
+            setting=Setting(**_declared(Setting, stored)),
+            burst=Burst(**_declared(Burst, stored)),
+            played=stored.get("played"),
+            predistorter=Predistorter(**_declared(Predistorter, predistorter)) if predistorter else None,
+            target_reached=stored.get("target_reached"),
+            servo_captures=stored.get("servo_captures"),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Probe:
+    """A burst that is no point: a look at the bench on the way up, or the burst that ended a run."""
+
+    time: str
+    frequency_hz: float
+    input_dbm: float
+    output_dbm: float | None = None  # by the receiver; None if it was overranged, or found no signal
+    meter_dbm: float | None = None
+    problem: str | None = None  # why the run ended here
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        return cls(**_declared(cls, stored))

@@ -1,0 +1,125 @@
+"""A quick look at a capture: how strong it is, and whether it is the waveform that was played.
+
+The safety checks rest on this, so it demodulates nothing, and holds for any waveform through noise, fading,
+a carrier offset and deep compression.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from waveforms.acquisition import acquire
+from waveforms.arrays import Complex, Real
+from waveforms.metrics import mean_power
+from waveforms.resample import resample, tone
+from waveforms.spectrum import welch
+
+_SYMBOLS = 3000  # bandwidth × time of a look: noise then matches the waveform by 0.5 % of its power at most
+_LEAST_MATCH = 0.02  # the strongest of six Rayleigh paths carries 17 % or more
+_NOISE_MATCH = 25.0  # in ``Fix.strength``, which is about 10 for noise
+_FADING_DB = 4.0  # cables and filters ripple by less across the middle of a band, and multipath by far more
+_FADING_BINS = 12
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """Powers are in the capture's units."""
+
+    found: bool  # whether the waveform is in it
+    power: float  # over the noise, and scaled from the part that was seen to the whole loop
+    peak: float  # of the samples seen
+    likely_peak: float  # of the whole loop, at most
+    noise: float  # within the waveform's band
+    total: float
+    stray: float  # in a spectral line, or outside the band, where the waveform has none
+    fading: bool
+
+
+def _line_share(samples: Complex) -> float:
+    power = np.abs(fft.fft(samples * np.hanning(len(samples) + 2)[1:-1].astype(np.float32))) ** 2
+    return float((power + np.roll(power, 1) + np.roll(power, -1)).max() / (power.sum(dtype=float) + 1e-300))
+
+
+class Likeness:
+    """What a capture is compared with: one period of a looped waveform, at twice the width of its band."""
+
+    def __init__(self, samples: Complex, rate_hz: float) -> None:
+        power = fft.fftshift(np.abs(fft.fft(samples)) ** 2)
+        share = np.cumsum(power, dtype=float) / power.sum(dtype=float)
+        edges_hz = fft.fftshift(fft.fftfreq(len(samples), 1 / rate_hz))[
+            np.searchsorted(share, [0.005, 0.995])
+        ]
+        self.width_hz = max(2 * float(np.abs(edges_hz).max()), rate_hz / 200)
+        self.has_carrier = abs(complex(samples.mean(dtype=complex))) ** 2 > 0.05 * mean_power(samples)
+        count = min(math.ceil(2 * self.width_hz / rate_hz * len(samples)), len(samples))
+        self.rate_hz = rate_hz * count / len(samples)
+        self.period = resample(samples, 0.0, len(samples) / count, count, periodic=True)
+        self.period_s = len(samples) / rate_hz
+        self.look_s = self._look_samples() / self.rate_hz
+        self.line_share = _line_share(np.resize(self.period, round(self.look_s * self.rate_hz)))
+
+    def _look_samples(self) -> int:
+        """Long enough to hold a fair share of the power wherever it starts, even of a waveform with gaps."""
+        length, count = math.ceil(_SYMBOLS * self.rate_hz / self.width_hz), len(self.period)
+        energy = np.cumsum(np.abs(np.tile(self.period, 2)) ** 2, dtype=float)
+        while length < count and (energy[length:] - energy[:-length]).min() < 0.5 * length * energy[-1] / len(
+            energy
+        ):
+            length *= 2
+        return length
+
+
+def _fades(seen: Complex, sent: Complex, likeness: Likeness) -> bool:
+    segment = 2 * round(_FADING_BINS * likeness.rate_hz / likeness.width_hz)
+    if len(seen) < 2 * segment:
+        return False
+    got, put = (welch(samples, likeness.rate_hz, segment) for samples in (seen, sent))
+    inside = (np.abs(put.frequencies_hz) < 0.42 * likeness.width_hz) & (put.density > 0.2 * put.density.max())
+    ratio = got.density[inside] / put.density[inside]
+    return bool(len(ratio) and ratio.max() > ratio.min() * 10 ** (_FADING_DB / 10))
+
+
+def _band(bins: Real, width: int) -> Real:
+    """The power in a band of ``width`` bins about each bin."""
+    return np.convolve(bins, np.ones(min(width, len(bins))), "same")
+
+
+def sight(samples: Complex, rate_hz: float, usable_bandwidth_hz: float, likeness: Likeness) -> Sighting:
+    whole = samples if likeness.has_carrier else samples - samples.mean()
+    look = whole[: math.ceil(likeness.look_s * rate_hz)]
+    segment = 2 ** math.ceil(math.log2(32 * rate_hz / likeness.width_hz))
+    spectrum = welch(look, rate_hz, max(min(segment, len(look) // 16), 8))
+    bins = spectrum.density * spectrum.bin_hz
+
+    # The band lies where the most power is, which allows for any carrier offset inside the capture.
+    in_band = _band(bins, 2 * math.ceil(0.5 * likeness.width_hz / spectrum.bin_hz) + 1)
+    centre_hz = float(spectrum.frequencies_hz[in_band >= 0.98 * in_band.max()].mean())
+    beside = np.abs(spectrum.frequencies_hz - centre_hz) > 0.6 * likeness.width_hz + spectrum.bin_hz
+    beside &= np.abs(spectrum.frequencies_hz) < usable_bandwidth_hz / 2
+    floor = float(np.quantile(bins[beside], 0.2)) if beside.sum() >= 4 else 0.0
+    total = mean_power(look)
+    # By the share, since a spectrum gives the ends of a record less weight than a plain mean does.
+    above = np.where(bins > 2 * floor, bins - floor, 0.0) * total / (bins.sum() + 1e-300)
+    power, noise = float(above.sum()), floor * likeness.width_hz / spectrum.bin_hz
+
+    step = rate_hz / likeness.rate_hz
+    low = resample(look * tone(-centre_hz / rate_hz, len(look)), 0.0, step, max(int(len(look) / step), 8))
+    fix = acquire(low, likeness.period, 1.0, len(low))
+    clean = power / (power + 2 * noise + 1e-300)
+    found = fix.strength > max(min(_NOISE_MATCH, 0.15 * len(low)), _LEAST_MATCH * clean * len(low))
+
+    line = _line_share(look)
+    stray = line * total if line > 0.1 + 8 * likeness.line_share else 0.0
+    if (outside := float(above[beside].sum())) > 0.5 * power:
+        stray = max(stray, outside)
+    peak = float(np.abs(whole).max()) ** 2
+    likely_peak, fading = peak, False
+    if found:
+        sent = np.resize(np.roll(likeness.period, round(fix.frame_start)), len(low))
+        power *= mean_power(likeness.period) / max(mean_power(sent), 1e-30)
+        fading = clean > 0.8 and _fades(low * tone(-fix.cycles_per_sample, len(low)), sent, likeness)
+        if len(samples) < likeness.period_s * rate_hz:
+            likely_peak *= float(np.abs(likeness.period).max() / np.abs(sent).max()) ** 2
+    return Sighting(found, power, peak, likely_peak, noise, total, stray, fading)
