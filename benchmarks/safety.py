@@ -1,5 +1,6 @@
 """300 runs with one to three things wrong, judged from the wire, and 100 healthy ones that must not be stopped."""
 
+import logging
 import multiprocessing
 import os
 import tempfile
@@ -17,6 +18,7 @@ def _troubled(seed: int) -> tuple[str, int, list[str]]:
 
 
 def _healthy(seed: int) -> tuple[str, float] | str:
+    logging.getLogger("testbed").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as name:
         try:
             return healthy_run(Path(name), seed)

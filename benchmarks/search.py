@@ -11,9 +11,9 @@ import numpy as np
 import scipy.fft
 
 from waveforms.arrays import Complex, Integers, Real
-from waveforms.blind import recover_angles
 from waveforms.constellations import make_constellation, random_symbols
 from waveforms.dfrft import PAPER_GRID, chirps
+from waveforms.receiver.blind import recover_angles
 from waveforms.schemes import Scheme, make_scheme
 from waveforms.search.reference import coarse_edges, unit_power
 from waveforms.search.threads import search_threads

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.amplifiers import Amplifier, Polynomial, Rapp, Saleh, limit_amplitude, polynomial_terms
-from waveforms.alignment import nmse_db
 from waveforms.arrays import Complex, Integers, Real
+from waveforms.receiver.alignment import nmse_db
 
 MODELS = ("gmp", "mp", "rapp", "saleh")
 MAX_TERMS = 2000

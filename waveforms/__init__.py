@@ -1,14 +1,14 @@
 """Signal mathematics without I/O: constellations, the DFrFT, schemes, the frame, its receiver and metrics."""
 
-from waveforms.acquisition import ReceiveError
-from waveforms.alignment import align
 from waveforms.constellations import MODULATIONS, make_constellation, random_symbols
 from waveforms.dfrft import angle_offset, dfrft, eigen_dfrft, idfrft, theta
 from waveforms.frame import Frame, FrameFormat, build_frame
-from waveforms.measurement import Measurement, measure_frame
 from waveforms.metrics import ccdf, evm_db, papr_db
 from waveforms.numerology import Numerology
 from waveforms.receiver import ReceiverOptions
+from waveforms.receiver.acquisition import ReceiveError
+from waveforms.receiver.alignment import align
+from waveforms.receiver.measurement import Measurement, measure_frame
 from waveforms.schemes import Encoded, Scheme, make_scheme
 from waveforms.spectrum import Channels, welch
 

@@ -8,7 +8,7 @@ from scipy import fft
 
 from drivers.simulation.truth import Imbalance, Simulation
 from waveforms.arrays import Complex
-from waveforms.equaliser import image_of
+from waveforms.receiver.equaliser import image_of
 from waveforms.resample import phasor, tone
 
 _AMPLIFIER_OVERSAMPLING = 16  # of the occupied band: products up to the 15th order do not fold

@@ -13,9 +13,9 @@ from calibration.fitting import Orders
 from calibration.models import BUILT_IN, load_model
 from testbed.config.reading import Table, Tree, nearest, resolve, set_key, split_override, validate
 from waveforms.arrays import Complex
-from waveforms.equaliser import Equaliser
 from waveforms.frame import Frame, FrameFormat, SideInformation, build_frame
 from waveforms.numerology import Numerology
+from waveforms.receiver.equaliser import Equaliser
 from waveforms.spectrum import Channels
 
 MAX_POINTS = 50_000

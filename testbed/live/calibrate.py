@@ -27,12 +27,12 @@ from testbed.live.safety import Chain, Drive, Signal
 from testbed.live.seen import Seen
 from testbed.offline.point import examine, noise_floors
 from testbed.records import Burst
-from waveforms.acquisition import ReceiveError
 from waveforms.arrays import Complex, Real
-from waveforms.equaliser import image_of
 from waveforms.frame import Frame, FrameFormat, build_frame
-from waveforms.measurement import Measurement
 from waveforms.metrics import db, mean_power
+from waveforms.receiver.acquisition import ReceiveError
+from waveforms.receiver.equaliser import image_of
+from waveforms.receiver.measurement import Measurement
 
 _log = logging.getLogger("testbed")
 _PLAUSIBLE_DB = (

@@ -148,7 +148,8 @@ class Checks:
         if seen.found and self._fading:
             levels.append(("mean", seen.receiver_dbm, self._receiver_power_db + _FADING_UP_DB))
         elif seen.found and seen.receiver_dbm > seen.noise_dbm + _CLEAR_DB:
-            levels.append(("peak", seen.peak_dbm, self._receiver_power_db))
+            # Clipped I and Q meet in a corner, 3 dB over either rail.
+            levels.append(("peak", seen.peak_dbm - (3 if seen.overranged else 0), self._receiver_power_db))
         for what, level_dbm, allowed_db in levels:
             if level_dbm > saturation_dbm + allowed_db:
                 return (

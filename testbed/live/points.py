@@ -12,11 +12,11 @@ from testbed.live.servo import START_BELOW_DB, Landing, servo
 from testbed.live.watch import Watch
 from testbed.offline.point import Details, Point, examine, summarise, unmeasured
 from testbed.records import Burst, PointRecord
-from waveforms.acquisition import ReceiveError
-from waveforms.alignment import nmse_db
 from waveforms.arrays import Complex
 from waveforms.frame import Frame
 from waveforms.metrics import db, inner, papr_db
+from waveforms.receiver.acquisition import ReceiveError
+from waveforms.receiver.alignment import nmse_db
 
 _SPARE_DB = 0.25  # later bursts may show a little more gain than the first
 

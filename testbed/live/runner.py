@@ -23,7 +23,7 @@ from testbed.live.watch import Watch
 from testbed.offline.best import by_curve
 from testbed.offline.point import Point
 from testbed.offline.run import Run
-from waveforms.acquisition import NoSignalError
+from waveforms.receiver.acquisition import NoSignalError
 
 Progress = Callable[[int, int, str], None]  # points done, points in all, what is being measured
 
@@ -62,9 +62,9 @@ def _measure_all(
         with control.interrupts.held():
             book.add(record, point)
         points.append(point)
-        # Raising the drive with nothing coming out could be raising it into an open circuit.
-        never_seen = all(earlier.problem for earlier in points) and not record.burst.overrange
-        if isinstance(error, NoSignalError) or never_seen:
+        # The checks have seen the signal, but a run whose receiver never locks would measure nothing.
+        hopeless = index + 1 >= min(planned, 2 * len(plan.sweep.schemes)) and all(p.problem for p in points)
+        if isinstance(error, NoSignalError) or (hopeless and not record.burst.overrange):
             raise InstrumentError(f"receiver: point {index} ({setting}): {error}")
         control.alive()
     progress(len(points), len(points), "done")

@@ -15,8 +15,8 @@ from testbed.config.bench import Bench
 from waveforms.arrays import Complex, Real
 from waveforms.frame import Frame
 from waveforms.metrics import papr_db
+from waveforms.receiver.sighting import Likeness
 from waveforms.resample import USABLE_FRACTION
-from waveforms.sighting import Likeness
 
 ATTENUATOR_MARGIN_DB = 10.0  # under the receiver's damage level, as far as the attenuator's range goes
 

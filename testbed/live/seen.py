@@ -8,7 +8,7 @@ import numpy as np
 from testbed.live.safety import Chain, Signal
 from testbed.records import Burst
 from waveforms.metrics import db
-from waveforms.sighting import sight
+from waveforms.receiver.sighting import sight
 
 _SENSOR_FLOOR_DBM = -40.0  # under this a thermal sensor shows its own noise
 

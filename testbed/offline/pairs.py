@@ -14,12 +14,12 @@ from captures.log import is_log
 from captures.recording import Recording
 from testbed.offline.files import FileOptions, frame_in, read_capture
 from testbed.offline.run import Run
-from waveforms.acquisition import ReceiveError
-from waveforms.alignment import Aligned, align, nmse_db
 from waveforms.arrays import Complex
 from waveforms.frame import Frame
-from waveforms.measurement import Measurement, measure_frame
 from waveforms.metrics import looks_clipped, papr_db
+from waveforms.receiver.acquisition import ReceiveError
+from waveforms.receiver.alignment import Aligned, align, nmse_db
+from waveforms.receiver.measurement import Measurement, measure_frame
 from waveforms.resample import USABLE_FRACTION
 from waveforms.spectrum import Channels, Spectrum, segment_for, welch
 

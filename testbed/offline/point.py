@@ -11,13 +11,13 @@ from scipy import fft
 from calibration.characterisation import Curves, characterise
 from testbed.config.plan import Analysis, Setting
 from testbed.records import Burst, PointRecord
-from waveforms.acquisition import ReceiveError
 from waveforms.arrays import Complex
 from waveforms.constellations import make_constellation
 from waveforms.frame import DATA, Frame
-from waveforms.measurement import Measurement, measure_frame
 from waveforms.metrics import db, papr_db
 from waveforms.receiver import ReceiverOptions
+from waveforms.receiver.acquisition import ReceiveError
+from waveforms.receiver.measurement import Measurement, measure_frame
 from waveforms.spectrum import segment_for, welch
 
 FLOOR_MARGIN_DB = 10.0

@@ -5,7 +5,7 @@ import pytest
 from calibration import ModelRangeWarning, Orders, Polynomial, Rapp, Saleh, fit_model, load_model, save_model
 from calibration.characterisation import characterise
 from waveforms import FrameFormat, build_frame
-from waveforms.alignment import nmse_db
+from waveforms.receiver.alignment import nmse_db
 
 X = build_frame(FrameFormat("ofdm", blocks=20)).samples.astype(complex)
 

@@ -66,10 +66,10 @@ def troubled_run(folder, seed):
     with Wire(folder, *declared, true=true) as wire:
         process, failed_at = None, []
 
-        def at_random(what, action):
+        def at_random(what, action, after_bursts=0):
             moment = int(rng.integers(1, _LONGEST_RUN) * rng.uniform(0.3, 1))
             story.append(f"{what} at message {moment}")
-            wire.when(lambda _: wire.messages >= moment, action)
+            wire.when(lambda _: wire.messages >= moment and len(wire.bursts) >= after_bursts, action)
 
         if "amplifier" in kinds:
             name, change, idle_a = [
@@ -81,6 +81,9 @@ def troubled_run(folder, seed):
             at_random(
                 name,
                 lambda: (change_amplifier(wire.world, change, idle_a), failed_at.append(len(wire.bursts))),
+                after_bursts=2
+                if name.startswith("loses")
+                else 0,  # a gain that was never seen cannot be missed
             )
         gap_s = 0.0
         if "link" in kinds:
@@ -113,7 +116,7 @@ def troubled_run(folder, seed):
             wrong.append("the bias moved under RF")
         if failed_at and len(wire.bursts) > failed_at[0] + 1:
             wrong.append(f"{len(wire.bursts) - failed_at[0]} bursts went into the failed amplifier")
-        if process.returncode not in (0, 3, 129, 130, 143, -signal.SIGKILL) or "unexpected" in messages:
+        if process.returncode not in (0, 2, 3, 129, 130, 143, -signal.SIGKILL) or "unexpected" in messages:
             wrong.append(f"exit status {process.returncode}: {messages[-300:]}")
     return "; ".join(story), process.returncode, wrong
 

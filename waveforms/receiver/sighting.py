@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from waveforms.acquisition import acquire
 from waveforms.arrays import Complex, Real
 from waveforms.metrics import mean_power
+from waveforms.receiver.acquisition import acquire
 from waveforms.resample import resample, tone
 from waveforms.spectrum import welch
 
@@ -21,6 +21,8 @@ _LEAST_MATCH = 0.02  # the strongest of six Rayleigh paths carries 17 % or more
 _NOISE_MATCH = 25.0  # in ``Fix.strength``, which is about 10 for noise
 _FADING_DB = 4.0  # cables and filters ripple by less across the middle of a band, and multipath by far more
 _FADING_BINS = 12
+_ONE_PATH = 0.68  # a hard limiter leaves π/4 of the power like its input, and more within the band
+_STRETCH = 1000
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,18 @@ def _fades(seen: Complex, sent: Complex, likeness: Likeness) -> bool:
     return bool(len(ratio) and ratio.max() > ratio.min() * 10 ** (_FADING_DB / 10))
 
 
+def _direct_share(seen: Complex, start: float, likeness: Likeness) -> float:
+    """The share of the power that one path explains, over stretches too short for phase noise to matter."""
+    shares, edges = [], np.arange(0, len(seen), _STRETCH)
+    for fraction in (-1 / 3, 0.0, 1 / 3):
+        sent = resample(likeness.period, fraction - start, 1.0, len(seen), periodic=True)
+        matched, energy = (
+            np.add.reduceat(values, edges) for values in (seen * np.conj(sent), np.abs(sent) ** 2)
+        )
+        shares.append(float(np.sum(np.abs(matched) ** 2 / (energy + 1e-20))) / (mean_power(seen) * len(seen)))
+    return max(shares)
+
+
 def _band(bins: Real, width: int) -> Real:
     """The power in a band of ``width`` bins about each bin."""
     return np.convolve(bins, np.ones(min(width, len(bins))), "same")
@@ -119,7 +133,12 @@ def sight(samples: Complex, rate_hz: float, usable_bandwidth_hz: float, likeness
     if found:
         sent = np.resize(np.roll(likeness.period, round(fix.frame_start)), len(low))
         power *= mean_power(likeness.period) / max(mean_power(sent), 1e-30)
-        fading = clean > 0.8 and _fades(low * tone(-fix.cycles_per_sample, len(low)), sent, likeness)
+        low *= tone(-fix.cycles_per_sample, len(low))
+        # Paths with Doppler shifts leave the mean spectrum flat, so both signs are looked for.
+        fading = clean > 0.8 and (
+            _fades(low, sent, likeness)
+            or _direct_share(low, fix.frame_start, likeness) < _ONE_PATH * (clean - line)
+        )
         if len(samples) < likeness.period_s * rate_hz:
             likely_peak *= float(np.abs(likeness.period).max() / np.abs(sent).max()) ** 2
     return Sighting(found, power, peak, likely_peak, noise, total, stray, fading)

@@ -11,9 +11,18 @@ from scipy import fft
 from waveforms.arrays import Complex
 from waveforms.metrics import inner
 from waveforms.numerology import Numerology
-from waveforms.sync import Synced
 
 Equaliser = Literal["one-tap", "flat", "per-block"]
+
+
+def subcarriers_of(slots: Complex, numerology: Numerology) -> Complex:
+    """[slots, active subcarriers], through a window that keeps clear of the taper and of the next block."""
+    factor = slots.shape[1] // numerology.slot
+    start, size = int(numerology.window_start * factor), numerology.subcarriers * factor
+    values = fft.fft(slots[:, start : start + size])[:, numerology.bins]
+    turn = np.exp(2j * np.pi * numerology.bins * (numerology.cp * factor - start) / size)
+    out: Complex = values * (turn * math.sqrt(numerology.subcarriers) / size)
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,21 +32,29 @@ class ChannelFit:
 
 
 def fit_channel(seen: Complex, sent: Complex, equaliser: Equaliser, tracking: bool) -> ChannelFit:
-    """Least squares on the slots in which ``sent`` is not zero."""
+    """H[k] = Σ Y·conj(X)·exp(−i·φ) / Σ|X|², over the slots in which ``sent`` is not zero.
+
+    With ``tracking``, H and each slot's φ = arg Σ Y·conj(H·X) are fitted in turn.
+    """
     known = sent.any(axis=1)
     products, weights = seen * np.conj(sent), np.abs(sent) ** 2
     count, width = int(known.sum()), sent.shape[1]
-    if equaliser == "per-block" and known.all() and count >= 16:
+    if equaliser == "per-block" and known.all() and count >= 16:  # fewer cannot show the response's rank
         return _fit_varying(products, weights)
-    flat = equaliser == "flat" or count < 2
-    phase = np.ones(len(sent), complex)
-    for final in (not tracking, not tracking, True):
+    flat = equaliser == "flat" or count < 2  # a tap for each subcarrier would fit a single slot exactly
+
+    def channel_given(phase: Complex) -> Complex:
         total, weight = (np.conj(phase)[:, None] * products).sum(axis=0), weights.sum(axis=0)
-        channel = np.full(width, total.sum() / weight.sum()) if flat else total / weight
-        if final:
-            break
-        phase = np.where(known, np.exp(1j * np.angle((products * np.conj(channel)).sum(axis=1))), 1)
-    kept = (1 - 1 / (count * (width if flat else 1))) * (1 - 0.5 * tracking / width)
+        return np.asarray(np.full(width, total.sum() / weight.sum()) if flat else total / weight)
+
+    phase = np.ones(len(sent), complex)
+    channel = channel_given(phase)
+    kept = 1 - 1 / (count * width if flat else count)
+    if tracking:
+        for _ in range(2):
+            phase = np.where(known, np.exp(1j * np.angle((products * np.conj(channel)).sum(axis=1))), 1)
+            channel = channel_given(phase)
+        kept *= 1 - 0.5 / width  # a phase is half of a complex number
     return ChannelFit(np.outer(phase, channel), kept)
 
 
@@ -74,19 +91,19 @@ def fit_tones(seen: Complex, model: Complex, tones: list[Complex], flat: bool) -
 
 
 def fit_images(
-    synced: Synced, residual: Complex, model: Complex, nm: Numerology
+    rotation: Complex, residual: Complex, model: Complex, nm: Numerology
 ) -> tuple[complex, complex | None]:
     """μ in x + μ·conj(x), for the source and the receiver. Only a carrier offset tells them apart: without
-    one the first stands for both, and the second is None."""
+    one the first stands for both, and the second is None. ``rotation`` undid that offset."""
     known = model.any(axis=1)
-    factor = synced.slots.shape[1] // nm.slot
+    factor = rotation.shape[1] // nm.slot
     spectrum = np.zeros((int(known.sum()), nm.subcarriers), np.complex64)
     spectrum[:, nm.bins] = model[known]
     signal, error = fft.ifft(spectrum), residual[known]
     # The receiver's image turns at twice the carrier offset. Bins are relative to the block's own start,
     # so take the rotation over the window and put it in that order.
     start = int(nm.window_start)
-    window = synced.rotation[known, start * factor :: factor][:, : nm.subcarriers]
+    window = rotation[known, start * factor :: factor][:, : nm.subcarriers]
     turn = np.roll(window, start - nm.cp, axis=1) ** 2
     images = [np.conj(signal), np.conj(signal) * turn][: 1 if abs(turn.mean()) > 0.7 else 2]
     # At this rate an image that has left the band wraps round into its edges, so fit on the middle.

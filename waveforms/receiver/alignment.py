@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from waveforms.acquisition import ReceiveError
 from waveforms.arrays import Complex
 from waveforms.metrics import db, inner, mean_power
+from waveforms.receiver.acquisition import ReceiveError
 from waveforms.resample import resample, tone
 
 _EDGE = 16  # samples at the reference's ends that interpolation cannot get right

@@ -9,7 +9,8 @@ from waveforms.arrays import Complex, Real
 from waveforms.constellations import bit_errors, make_constellation
 from waveforms.frame import DATA, Frame
 from waveforms.metrics import BitErrors, count_bit_errors, db, papr_db
-from waveforms.receiver import Received, ReceiverOptions, receive
+from waveforms.receiver.chain import receive
+from waveforms.receiver.demodulation import Estimates, Received, ReceiverOptions
 from waveforms.resample import USABLE_FRACTION
 from waveforms.spectrum import Channels, Spectrum, segment_for, welch
 
@@ -36,6 +37,14 @@ class Measurement:
     usable_bandwidth_hz: float
     # For each name in SHARES, its sum over each consecutive part of the frame: the stuff of a jackknife.
     shares: dict[str, Real]
+
+    @property
+    def estimates(self) -> Estimates:
+        return self.received.estimates
+
+    @property
+    def averaged(self) -> int:
+        return self.received.averaged
 
     def aclr_db(self, channel: int) -> float | None:
         return self.channels.aclr_db(self.spectrum, channel, self.usable_bandwidth_hz)

@@ -22,6 +22,13 @@ class NoSignalError(ReceiveError):
     """The capture holds nothing but noise."""
 
 
+class FrameNotFoundError(ReceiveError):
+    def __init__(self) -> None:
+        super().__init__(
+            "wrong signal: the capture does not hold this frame; check the reference and the rate"
+        )
+
+
 @dataclass(frozen=True)
 class Fix:
     frame_start: float  # a sample of the capture at which the frame's first slot begins; may lie outside it

@@ -1,0 +1,101 @@
+"""Put a capture on the frame's own time base: delay, carrier offset, clock offset and slow phase drift."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from waveforms.arrays import Complex, Integers, Real
+from waveforms.frame import join_blocks
+from waveforms.numerology import Numerology
+from waveforms.receiver.acquisition import Fix, FrameNotFoundError, ReceiveError, acquire
+from waveforms.receiver.tracking import LOW, Track, follow
+from waveforms.resample import phasor, resample
+from waveforms.search.reference import oversample
+
+_FOUND = (
+    25.0  # in ``Fix.strength``, which is about 10 for noise. A tiny frame cannot reach it, and needs less
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Synced:
+    """Consecutive slots of the capture: whole frames, or as much of one as there is."""
+
+    slots: Complex  # [slots, samples]
+    rotation: Complex  # the phasors that were applied to them
+    index: Integers  # of each slot in the frame
+    start_s: float  # of the first slot, from the capture's first sample
+    frequency_offset_hz: float
+    clock_offset_ppm: float  # positive when the capture has more samples to a frame than it should
+    phase_drift_deg: float  # RMS about the straight line
+    lost_slots: int  # slots that have power but not the frame, as after dropped samples
+
+
+def smooth(values: Real, half: int = 5) -> Real:
+    """A quadratic Savitzky-Golay filter, continued past the ends along their slope."""
+    weights = 3 * half**2 + 3 * half - 1 - 5 * np.arange(-half, half + 1) ** 2
+    return np.convolve(np.pad(values, half, "reflect", reflect_type="odd"), weights / weights.sum(), "valid")
+
+
+def _find_frame(low: Complex, grid: Complex, nm: Numerology) -> Fix:
+    known = grid.any(axis=1)
+    reference = join_blocks(oversample(grid, LOW).astype(np.complex64), nm)
+    widest_gap = int(np.diff(np.flatnonzero(np.append(known, True))).max())
+    fix = acquire(low, reference, float(known.mean()), least=(2 * widest_gap + 2) * LOW * nm.slot)
+    if fix.strength < min(_FOUND, 0.4 * len(nm.active) * known.sum()):
+        raise FrameNotFoundError
+    return fix
+
+
+def _whole_frames(track: Track, length: float, slots_a_frame: int) -> Integers:
+    """The slots to measure: whole frames if the capture of that length has one, or else all that it has."""
+    run = np.intersect1d(track.run, track.clock.whole_slots(0, length))
+    if not len(run) or track.lost > len(run) < slots_a_frame:
+        raise FrameNotFoundError
+    spare = len(run) % slots_a_frame if len(run) > slots_a_frame else 0
+    # A burst is taken from its first slot; of a loop, the middle keeps clear of the capture's edges.
+    skip = 0 if run[0] % slots_a_frame == 0 and spare > 2 else spare // 2
+    return np.asarray(run[skip : len(run) - spare + skip])
+
+
+def _drift_rad(track: Track, run: Integers, nm: Numerology, oversampling: int) -> Real:
+    """The blocks' phases, smoothed, at every sample. Steps from block to block would spread the spectrum."""
+    each = nm.slot * oversampling
+    drift = smooth(np.interp(run, track.measured, track.phase_rad))
+    drift = np.pad(drift, 1, "reflect", reflect_type="odd")
+    middle = (nm.window_start + nm.subcarriers / 2) * oversampling
+    return np.interp(np.arange(len(run) * each), np.arange(-1, len(run) + 1) * each + middle, drift)
+
+
+def synchronise(
+    samples: Complex, rate_hz: float, nm: Numerology, grid: Complex, oversampling: int, tracking: bool
+) -> Synced:
+    """``grid`` [slots, N] holds what is known to be sent, and zero in the other slots."""
+    down = rate_hz / (LOW * nm.subcarriers / nm.symbol_duration_s)
+    if len(samples) / down < LOW * nm.slot:
+        raise ReceiveError(f"the capture is too short: {len(samples)} samples are less than one block")
+    low = resample(samples, 0.0, down, math.ceil(len(samples) / down))
+    track = follow(low, _find_frame(low, grid, nm), grid[:, nm.active], nm)
+    clock, run = track.clock, _whole_frames(track, len(samples) / down, len(grid))
+
+    each = nm.slot * oversampling
+    step = clock.step * down * LOW / oversampling
+    slots = resample(samples, clock.position(run[0]) * down, step, len(run) * each)
+    phase = (clock.position(run[0]) + np.arange(len(slots)) * (step / down)) * (
+        -2 * np.pi * clock.cycles_per_sample
+    )
+    if tracking:
+        phase -= _drift_rad(track, run, nm, oversampling)
+    rotation = phasor(phase)
+    slots *= rotation
+    return Synced(
+        slots=slots.reshape(len(run), each),
+        rotation=rotation.reshape(len(run), each),
+        index=run % len(grid),
+        start_s=clock.position(run[0]) * down / rate_hz,
+        frequency_offset_hz=clock.cycles_per_sample * rate_hz / down,
+        clock_offset_ppm=(clock.step - 1) * 1e6,
+        phase_drift_deg=math.degrees(float(track.phase_rad.std())),
+        lost_slots=track.lost,
+    )
