@@ -10,6 +10,7 @@ class Settings(BaseModel):
 
 
 class InstrumentSettings(Settings):
+    NEEDS_ADDRESS: ClassVar[bool] = True
     STOPS_WITH_PROCESS: ClassVar[bool] = False  # its output needs the host, as a USRP's stream does
     KNOWS_ITS_LEVEL: ClassVar[bool] = True  # False if its dBm rest on the bench file, until it is calibrated
 
@@ -19,7 +20,7 @@ class InstrumentSettings(Settings):
 
     @property
     def lacks_address(self) -> bool:
-        return not self.address.strip()
+        return self.NEEDS_ADDRESS and not self.address.strip()
 
 
 class SourceSettings(InstrumentSettings):

@@ -5,8 +5,11 @@ from dataclasses import MISSING, dataclass, fields
 from typing import Any, Self
 
 from calibration.predistortion import Predistorter
-from testbed.config.plan import Setting
+from testbed.config.axes import Setting
 from waveforms.arrays import Complex, Real
+
+# Beside them, ``drain_v`` is the meter's reading.
+_STORED_AS = {"drain_v": "set_drain_v", "quiescent_a": "set_quiescent_a"}
 
 
 def _declared(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,17 +60,19 @@ class PointRecord:
     predistorter: Predistorter | None = None
     target_reached: bool | None = None
     servo_captures: int | None = None
+    results: str | None = None  # JSON: the live run's figures
 
     def stored(self) -> dict[str, Any]:
         """One flat group, as ``docs/log.md`` lays it out."""
         return {
             "index": self.index,
-            **vars(self.setting),
+            **{_STORED_AS.get(name, name): value for name, value in vars(self.setting).items()},
             **vars(self.burst),
             "played": self.played,
             "predistorter": vars(self.predistorter) if self.predistorter else None,
             "target_reached": self.target_reached,
             "servo_captures": self.servo_captures,
+            "results": self.results,
         }
 
     @classmethod
@@ -75,12 +80,17 @@ class PointRecord:
         predistorter = stored.get("predistorter")
         return cls(
             index=stored["index"],
-            setting=Setting(**_declared(Setting, stored)),
+            setting=Setting(
+                **_declared(
+                    Setting, {**stored, **{name: stored.get(key) for name, key in _STORED_AS.items()}}
+                )
+            ),
             burst=Burst(**_declared(Burst, stored)),
             played=stored.get("played"),
             predistorter=Predistorter(**_declared(Predistorter, predistorter)) if predistorter else None,
             target_reached=stored.get("target_reached"),
             servo_captures=stored.get("servo_captures"),
+            results=stored.get("results"),
         )
 
 

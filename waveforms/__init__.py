@@ -9,7 +9,8 @@ from waveforms.receiver import ReceiverOptions
 from waveforms.receiver.acquisition import ReceiveError
 from waveforms.receiver.alignment import align
 from waveforms.receiver.measurement import Measurement, measure_frame
-from waveforms.schemes import Encoded, Scheme, make_scheme
+from waveforms.schemes import Encoded, PhaseScheme, Scheme, make_scheme
+from waveforms.schemes.checking import SchemeError, check_scheme
 from waveforms.spectrum import Channels, welch
 
 __all__ = [
@@ -20,13 +21,16 @@ __all__ = [
     "FrameFormat",
     "Measurement",
     "Numerology",
+    "PhaseScheme",
     "ReceiveError",
     "ReceiverOptions",
     "Scheme",
+    "SchemeError",
     "align",
     "angle_offset",
     "build_frame",
     "ccdf",
+    "check_scheme",
     "dfrft",
     "eigen_dfrft",
     "evm_db",

@@ -11,13 +11,14 @@ from waveforms import seeded
 from waveforms.arrays import Complex, Integers, Real
 from waveforms.constellations import make_constellation, random_symbols
 from waveforms.numerology import Numerology
-from waveforms.schemes import SCHEMES, Scheme, make_scheme
+from waveforms.schemes import SCHEMES, Scheme, configure, make_scheme
 from waveforms.schemes.chirp import ChirpScheme
 from waveforms.search.reference import block_papr_db, oversample
 from waveforms.signalling import encode_side_info, header_symbols_per_block
 
 FORMAT_VERSION = 1
 MAX_FRAME_SAMPLES = 50_000_000
+PLUG_IN = "plug-in "
 PILOT, HEADER, DATA = range(3)
 _PREAMBLE = 2  # adjacent pilots, whose phase step gives the carrier offset without ambiguity
 
@@ -36,6 +37,9 @@ class FrameFormat:
     side_information: SideInformation = "known"
     pilot_interval: int = 16  # blocks between pilots, unless the side information is known
     pilot_amplitude: float = 1.0  # lowered by ``build_frame`` if a pilot would set the peak
+    scheme_class: type[Scheme] | None = (
+        None  # a user's own, in place of the built-in one that ``scheme`` names
+    )
 
     def __post_init__(self) -> None:
         if self.side_information not in ("known", "signalled", "blind"):
@@ -54,13 +58,17 @@ class FrameFormat:
     @property
     def blind(self) -> bool:
         """Whether the angle is recovered from QAM. Where that cannot be done, "blind" means signalled."""
-        chirps = issubclass(SCHEMES.get(self.scheme, Scheme), ChirpScheme)
+        chirps = self.scheme_class is None and issubclass(SCHEMES.get(self.scheme, Scheme), ChirpScheme)
         return self.side_information == "blind" and chirps and self.modulation != "gaussian"
 
     def make_scheme(self, **extra: Any) -> Scheme:
         common = {"oversampling": self.numerology.oversampling, "nulls": self.numerology.unused}
         options = {**self.options, **common, **({"half_range": True} if self.blind else {}), **extra}
-        return make_scheme(self.scheme, **options)
+        return (
+            configure(self.scheme_class, options)
+            if self.scheme_class
+            else make_scheme(self.scheme, **options)
+        )
 
     @property
     def slot_samples(self) -> int:
@@ -95,7 +103,10 @@ class FrameFormat:
         return grid
 
     def describe(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, **asdict(self)}
+        described = {"format_version": FORMAT_VERSION, **asdict(self)}
+        if described.pop("scheme_class"):  # so that it is never taken for a built-in scheme of the same name
+            described["scheme"] = f"{PLUG_IN}{self.scheme}"
+        return described
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> Self:
@@ -103,7 +114,7 @@ class FrameFormat:
             values = dict(description)
             if (version := values.pop("format_version")) > FORMAT_VERSION:
                 raise ValueError(f"the frame has format version {version}; upgrade frfdm-testbed to read it")
-            return cls(numerology=Numerology(**values.pop("numerology")), **values)
+            return cls(numerology=Numerology(**values.pop("numerology")), scheme_class=None, **values)
         except (KeyError, TypeError) as error:
             raise ValueError(f"the frame's description is damaged: {error}") from error
 

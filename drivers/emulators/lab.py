@@ -67,6 +67,16 @@ class Lab:
         self.emulators[name] = server.emulator
         return settings.model_copy(update={**server.emulator.OVERRIDES, "address": server.address})
 
+    def attach_as(self, name: str, role: str, settings: _S, driver: str) -> _S:
+        """For a user's driver: the emulator of a built-in one, whose instrument takes the same commands."""
+        model = catalogue.load(catalogue.find(role, driver).driver).Settings
+        common = {key: value for key, value in settings.model_dump().items() if key in model.model_fields}
+        attached = self.attach(name, role, model(**common | {"driver": driver}))
+        changes = {key: getattr(attached, key) for key in ("address", *self.emulators[name].OVERRIDES)}
+        return settings.model_copy(
+            update={key: value for key, value in changes.items() if key in type(settings).model_fields}
+        )
+
     def fail(self, at: int, kind: Fault, lasting: bool = False) -> None:
         """Leave ``commands[at]`` undone: with silence, with an error, or by cutting the connection.
 

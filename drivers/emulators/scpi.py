@@ -109,7 +109,7 @@ class ScpiEmulator(Emulator):
 
     def next_error(self) -> str:
         number, text = self.errors.pop(0) if self.errors else (0, "No error")
-        return f'{self.PLUS * (number >= 0)}{number},"{text}"'
+        return f'{self.PLUS if number >= 0 else ""}{number},"{text}"'
 
     def _clear_status(self) -> None:
         self.errors.clear()

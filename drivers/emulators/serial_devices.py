@@ -66,7 +66,7 @@ class Ka3005p(Emulator):
             case "VSET1?":
                 return f"{output.voltage_v:05.2f}"
             case "ISET1?":
-                return f"{output.limit_a:05.3f}" + self.identity[5] * self._identified
+                return f"{output.limit_a:05.3f}" + (self.identity[5] if self._identified else "")
             case "VOUT1?":
                 return f"{output.measured_v:05.2f}"
             case "IOUT1?":

@@ -9,6 +9,8 @@ from drivers.scpi.session import Dialect, ScpiSettings, Session
 
 
 class ScpiInstrument:
+    """Opens the session, and gives ``identity``, ``read_back`` and ``close``. A subclass adds its role's methods."""
+
     DIALECT: ClassVar[Dialect]
 
     def __init__(self, settings: ScpiSettings, context: Context, name: str) -> None:
@@ -16,6 +18,10 @@ class ScpiInstrument:
         self._state: ReadBack = {}
         self._limits: dict[str, float] = {}
         self._scpi = Session(settings, context, name, self.DIALECT)
+
+    @property
+    def scpi(self) -> Session:
+        return self._scpi
 
     def identity(self) -> str:
         return self._scpi.identity

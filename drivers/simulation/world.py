@@ -38,6 +38,7 @@ class Wiring:
     driver_gain_db: float = 0.0
     has_gate: bool = False  # without supplies the amplifier is taken to be biased from elsewhere
     has_drain: bool = False
+    nominal_drain_v: float | None = None  # at which the amplifier has its stated saturation
     max_input_dbm: float = 20.0
     receiver_damage_dbm: float = 20.0
 
@@ -170,13 +171,19 @@ class World:
         truth = self.truth.amplifier
         return truth.transconductance_a_per_v * max(self.gate_v - truth.threshold_v, 0.0)
 
+    @property
+    def _swing(self) -> float:
+        """The saturated amplitude follows the drain voltage, and the small-signal gain does not."""
+        nominal_v = self.wiring.nominal_drain_v
+        return self.drain_v / nominal_v if nominal_v and self.drain_v > 1 else 1.0
+
     def drain_current_a(self) -> float:
         """Class AB: the quiescent current at low drive, rising with the output amplitude."""
         with self._lock:
             quiescent, output = self._quiescent_a(), self._output()
             if output is None or not quiescent or self._connection != "amplifier" or self.drain_v <= 1:
                 return quiescent
-            top = self._amplifier.saturation_amplitude
+            top = self._amplifier.saturation_amplitude * self._swing
             full_a = top**2 * 1e-3 / (self.truth.amplifier.peak_efficiency * self.drain_v)
             return float(np.mean(np.hypot(quiescent, np.abs(output.samples) * (full_a / top)), dtype=float))
 
@@ -189,7 +196,9 @@ class World:
             return drive
         if self._amplified is None:
             biased = self._quiescent_a() > 0
-            samples = self._amplifier(drive.samples, drive.rate_hz) if biased else drive.samples * 0.03
+            samples = drive.samples * 0.03
+            if biased:
+                samples = self._amplifier(drive.samples / self._swing, drive.rate_hz) * self._swing
             self._amplified = _Signal(samples.astype(np.complex64), drive.rate_hz, drive.carrier_hz)
         return self._amplified
 
@@ -233,7 +242,8 @@ class World:
             ripple_db = truth.ripple_db * np.cos(2 * np.pi * output.frequencies_hz / truth.ripple_period_hz)
         signal = output.through(self._output_path, ripple_db + truth.receiver_error_db - attenuation_db)
         step = signal.rate_hz / rate_hz / (1 + truth.clock_offset_ppm * 1e-6)
-        start = rng.uniform(0, len(signal.samples)) * truth.random_start - truth.delay_s * signal.rate_hz
+        anywhere = rng.uniform(0, len(signal.samples))
+        start = (anywhere if truth.random_start else 0.0) - truth.delay_s * signal.rate_hz
         offset_hz = signal.carrier_hz - centre_hz + truth.frequency_offset_hz
         channel = self._channel()
         paths = (channel.gains, channel.delays_s, channel.dopplers_hz) if channel else ([1], [0], [0])

@@ -16,7 +16,7 @@ _log = logging.getLogger("testbed")
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        _say("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
+        _say(f"Warning: {record.getMessage()}" if record.levelno >= logging.WARNING else record.getMessage())
 
 
 def _say(message: str) -> None:

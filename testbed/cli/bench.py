@@ -51,7 +51,7 @@ def demo(output: Path | None, force: bool) -> None:
 def init(folder: Path, rig: str, force: bool) -> None:
     """Write a starting bench.toml and plan.toml."""
     bench, plan = write_rig(folder, rig, force=force)
-    mock = " --mock" * (rig != "sim")
+    mock = "" if rig == "sim" else " --mock"
     _log.info(
         "Wrote %s and %s. Next:\n  testbed run %s --bench %s -o %s%s",
         bench,

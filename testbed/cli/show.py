@@ -57,9 +57,9 @@ def results(run: Run, *, every_point: bool) -> None:
     line(tables.answer(run), "bold")
     for note in tables.cautions(run):
         line(note, "yellow")
-    for key in tables.conditions(run):
-        rows(tables.best_rows(run, *key))
-        if equal := tables.equal_power_rows(run, *key):
+    for condition in tables.conditions(run):
+        rows(tables.best_rows(run, condition))
+        if equal := tables.equal_power_rows(run, condition):
             rows(equal)
     if every_point:
         rows(tables.point_rows(run))

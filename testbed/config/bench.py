@@ -17,7 +17,9 @@ from drivers.settings import (
     SupplySettings,
 )
 from drivers.simulation.truth import Simulation
+from testbed.config import plugins
 from testbed.config.reading import Table, Tree, resolve, validate
+from testbed.config.user_drivers import UserDriver
 
 # In the order of opening: what can do harm comes first, so that it can be shut down if a later one fails.
 ROLES = {
@@ -148,16 +150,19 @@ class Bench(Table):
 
 
 def driver_class(name: str, driver: str, folder: Path) -> Any:
-    """The class that an instrument's ``driver`` key names. ``folder`` is that of the bench file."""
+    """What a ``driver`` key names, beside the bench file in ``folder``. It has ``Settings``; a call opens it."""
+    role = ROLES[name]
     try:
-        return catalogue.load(catalogue.find(ROLES[name], driver).driver)
+        if driver in catalogue.CATALOGUE[role] or not plugins.is_plug_in(driver, plugins.DRIVERS):
+            return catalogue.load(catalogue.find(role, driver).driver)
+        return UserDriver(plugins.load_class(driver, plugins.DRIVERS, folder), role)
     except ValueError as error:
         raise ValueError(f"{name}.driver: {error}") from None
 
 
 def settings_model(name: str, table: Tree, folder: Path) -> type[InstrumentSettings]:
     """The keys of the driver that this table names. The name is tidied in place."""
-    table["driver"] = table["driver"].strip().lower()
+    table["driver"] = plugins.tidy_name(table["driver"])
     model: type[InstrumentSettings] = driver_class(name, table["driver"], folder).Settings
     return model
 

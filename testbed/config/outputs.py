@@ -5,12 +5,13 @@ import tomllib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 from captures.text import read_text
 from drivers.settings import InstrumentSettings
-from testbed.config.bench import RETRY_S, Bench, Bias, DischargeTime, Guardian, settings_model
+from testbed.config.bench import RETRY_S, Bench, Bias, DischargeTime, Guardian, driver_class, settings_model
 from testbed.config.reading import Model, Table, Tree, read_toml, set_key, split_override, validate
 
 SWITCHED = ("source", "gate", "drain")
@@ -40,7 +41,20 @@ class Outputs:
 
     @classmethod
     def of(cls, bench: Bench, folder: Path) -> Self:
-        return cls.from_tree(bench.model_dump(mode="json", exclude={"simulation"}), folder)
+        instruments, bias = bench.instruments, bench.bias or _Sequence()
+        return cls(
+            instruments={name: instruments[name] for name in SWITCHED if name in instruments},
+            folder=folder.resolve(),
+            pinch_off_v=bias.pinch_off_v,
+            discharge_s=bias.discharge_s,
+            retry_s=bench.guardian.retry_s or RETRY_S,
+            addresses=tuple(settings.address for settings in instruments.values()),
+        )
+
+    @cached_property
+    def drivers(self) -> dict[str, Any]:
+        """Loaded once, so that a later edit of a user's driver cannot spoil a shutdown."""
+        return {name: driver_class(name, s.driver, self.folder) for name, s in self.instruments.items()}
 
     def tree(self) -> Tree:
         """What ``from_tree`` needs, as plain values."""

@@ -1,21 +1,26 @@
 """The plan file: what to play, at which levels, and how to judge it."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from calibration.fitting import Orders
 from calibration.models import BUILT_IN, load_model
+from testbed.config import plugins
+from testbed.config.axes import AXES, AXIS, SWEEP_ORDER, Axis, Setting
 from testbed.config.reading import Table, Tree, nearest, resolve, set_key, split_override, validate
 from waveforms.arrays import Complex
 from waveforms.frame import Frame, FrameFormat, SideInformation, build_frame
 from waveforms.numerology import Numerology
 from waveforms.receiver.equaliser import Equaliser
+from waveforms.schemes import SCHEMES, Scheme
+from waveforms.schemes.base import unknown
+from waveforms.schemes.checking import SchemeError, check_scheme
 from waveforms.spectrum import Channels
 
 MAX_POINTS = 50_000
@@ -39,7 +44,9 @@ def _as_list(value: Any) -> Any:
 def _names(value: Any) -> Any:
     items = value.split(",") if isinstance(value, str) else value
     return (
-        [v.strip().lower() if isinstance(v, str) else v for v in items] if isinstance(items, list) else items
+        [plugins.tidy_name(v) if isinstance(v, str) else v for v in items]
+        if isinstance(items, list)
+        else items
     )
 
 
@@ -57,6 +64,7 @@ Names = Annotated[list[str], BeforeValidator(_names), AfterValidator(_distinct)]
 _Listed = BeforeValidator(_as_list), AfterValidator(_distinct)
 Levels = Annotated[list[Annotated[float, Field(ge=-200, le=100)]], _Listed[0], _Listed[1]]
 Carriers = Annotated[list[Annotated[float, Field(ge=1e3, le=1e12)]], _Listed[0], _Listed[1]]
+Positives = Annotated[list[Annotated[float, Field(gt=0, le=1000)]], _Listed[0], _Listed[1]]
 
 
 class Payload(Table):
@@ -88,13 +96,14 @@ class Sweep(Table):
     output_dbm: Levels | None = None
     predistortion: Annotated[list[bool], _Listed[0], _Listed[1]] = [False]
     repeats: int = Field(default=1, ge=1)
+    drain_v: Positives | None = None
+    quiescent_a: Positives | None = None
 
     @model_validator(mode="after")
     def _one_kind_of_level(self) -> Self:
         if (self.input_dbm is None) == (self.output_dbm is None):
             raise ValueError("give either input_dbm or output_dbm")
-        axes = (self.schemes, self.modulations, self.frequencies_hz, self.levels_dbm, self.predistortion)
-        if (count := self.repeats * math.prod(len(axis) for axis in axes)) > MAX_POINTS:
+        if (count := math.prod(len(self.values_of(axis)) for axis in AXES)) > MAX_POINTS:
             raise ValueError(f"this makes {count:,} points; the limit is {MAX_POINTS:,}")
         return self
 
@@ -106,9 +115,16 @@ class Sweep(Table):
     def levels_dbm(self) -> list[float]:
         return self.input_dbm or self.output_dbm or []
 
+    @property
+    def repeat_numbers(self) -> range:
+        return range(self.repeats)
+
+    def values_of(self, axis: Axis) -> Sequence[Any]:
+        return getattr(self, axis.sweep_key) or [None]
+
     def top_input_dbm(self, gain_db: float) -> float:
         """The highest drive. For output targets it is the linear estimate; the servo checks each of its steps."""
-        return max(self.levels_dbm) - gain_db * (self.swept == "output")
+        return max(self.levels_dbm) - (gain_db if self.swept == "output" else 0.0)
 
 
 class Limits(Table):
@@ -152,7 +168,7 @@ class Predistortion(Table):
 class Variant(Table, extra="allow"):
     """A ``[schemes.NAME]`` table. Its other keys are the scheme's own options."""
 
-    type: Annotated[str | None, BeforeValidator(_lower)] = None
+    type: Annotated[str, AfterValidator(plugins.tidy_name)] | None = None
     model: str | None = None
     back_off_db: float | None = Field(default=None, ge=-10, le=40)
 
@@ -170,21 +186,27 @@ class Variant(Table, extra="allow"):
         return model.rated(gain_db=0.0, saturation_dbm=self.back_off_db).static
 
 
-@dataclass(frozen=True)
-class Setting:
-    """What makes one point of a run."""
+def load_scheme(reference: str, folder: Path) -> type[Scheme]:
+    if not plugins.is_plug_in(reference, plugins.SCHEMES):
+        raise unknown("scheme", reference, [*SCHEMES, "file", *plugins.entry_points(plugins.SCHEMES)])
+    found = plugins.load_class(reference, plugins.SCHEMES, folder)
+    if not issubclass(found, Scheme):
+        raise ValueError(
+            f"{plugins.place_of(found)}: a scheme derives from waveforms.PhaseScheme or waveforms.Scheme"
+        )
+    return found
 
-    scheme: str
-    modulation: str
-    frequency_hz: float
-    predistorted: bool
-    level_dbm: float
-    repeat: int = 0
-    kind: str = "sweep"  # or "search"
 
-    def __str__(self) -> str:
-        extras = ", predistorted" * self.predistorted + f", repeat {self.repeat}" * (self.repeat > 0)
-        return f"{self.scheme}, {self.modulation}, {self.frequency_hz / 1e6:g} MHz, {self.level_dbm:g} dBm{extras}"
+class FileTable(Table):
+    """The keys of a ``[schemes.NAME]`` table whose type is "file"."""
+
+    path: str
+    bandwidth_hz: float = Field(gt=0)
+    rate_hz: float | None = Field(default=None, gt=0)
+    channel: str | int | None = None
+    format: Annotated[str | None, BeforeValidator(_lower)] = None
+    carrier_hz: float | None = Field(default=None, gt=0)
+    point: int | None = Field(default=None, ge=0)
 
 
 class Plan(Table):
@@ -200,37 +222,88 @@ class Plan(Table):
 
     @model_validator(mode="after")
     def _can_be_built(self) -> Self:
+        """As far as that takes no code or file of the user's, since a log's plan comes through here too."""
         for scheme, modulation in product([*self.sweep.schemes, *self.schemes], self.sweep.modulations):
-            self.frame_format(scheme, modulation)
+            if self.is_file(scheme):
+                self.file_table(scheme)
+            if self.type_of(scheme) in SCHEMES:
+                self.frame_format(scheme, modulation)
+            else:
+                self._format("ofdm", modulation, {}, None)
         self.predistortion.orders.terms(generalised=True)
         return self
 
-    def frame_format(self, scheme: str, modulation: str) -> FrameFormat:
-        variant, waveform = self.schemes.get(scheme, Variant()), self.waveform
+    def require_schemes(self, folder: Path, source: object) -> None:
+        """Load each of the user's schemes, and check it and its options."""
+        for scheme, modulation in product(
+            dict.fromkeys([*self.sweep.schemes, *self.schemes]), self.sweep.modulations
+        ):
+            if self.is_file(scheme) or self.type_of(scheme) in SCHEMES:
+                continue
+            try:
+                scheme_class = self.scheme_class(scheme, folder)
+                with plugins.blaming(scheme_class, SchemeError):
+                    frame_format = self.frame_format(scheme, modulation, scheme_class)
+                    check_scheme(frame_format.make_scheme(), frame_format.numerology.subcarriers, modulation)
+            except ValueError as error:
+                table = f"schemes.{scheme}: " if scheme in self.schemes else ""
+                raise ValueError(f"{source}: {table}{error}") from error
+
+    def type_of(self, scheme: str) -> str:
+        return self.schemes.get(scheme, Variant()).type or scheme
+
+    def is_file(self, scheme: str) -> bool:
+        return self.type_of(scheme) == "file"
+
+    def file_table(self, scheme: str) -> FileTable:
+        keys = self.schemes.get(scheme, Variant()).model_dump(exclude={"type"}, exclude_none=True)
+        return validate(FileTable, keys, f"schemes.{scheme}")
+
+    def scheme_class(self, scheme: str, folder: Path) -> type[Scheme] | None:
+        """None for a built-in scheme. For any other this runs the user's code."""
+        reference = self.type_of(scheme)
+        return None if reference in SCHEMES else load_scheme(reference, folder)
+
+    def _format(
+        self, name: str, modulation: str, options: dict[str, Any], scheme_class: type[Scheme] | None
+    ) -> FrameFormat:
         return FrameFormat(
-            scheme=variant.type or scheme,
+            scheme=name,
             modulation=modulation,
             blocks=self.payload.blocks,
-            numerology=waveform.numerology,
-            options=variant.model_extra or {},
-            side_information=waveform.side_information,
-            pilot_interval=waveform.pilot_interval,
+            numerology=self.waveform.numerology,
+            options=options,
+            side_information=self.waveform.side_information,
+            pilot_interval=self.waveform.pilot_interval,
+            scheme_class=scheme_class,
+        )
+
+    def frame_format(
+        self, scheme: str, modulation: str, scheme_class: type[Scheme] | None = None
+    ) -> FrameFormat:
+        name = scheme_class.name if scheme_class else self.type_of(scheme)
+        return self._format(
+            name, modulation, self.schemes.get(scheme, Variant()).model_extra or {}, scheme_class
         )
 
     def frame(self, scheme: str, modulation: str, folder: Path, *, training: bool = False) -> Frame:
         """The frame that is scored, or one with another payload for a predistorter to learn on."""
+        if self.is_file(scheme):
+            raise ValueError(
+                f"schemes.{scheme} is a file, not a frame; `testbed convert` changes a file's format"
+            )
         amplifier = self.schemes.get(scheme, Variant()).amplifier(folder)
-        return build_frame(
-            self.frame_format(scheme, modulation), self.payload.seed + training * 2**32, amplifier
-        )
+        scheme_class, seed = self.scheme_class(scheme, folder), self.payload.seed + (2**32 if training else 0)
+        with plugins.blaming(scheme_class):
+            frame = build_frame(self.frame_format(scheme, modulation, scheme_class), seed, amplifier)
+            if not np.isfinite(frame.samples).all():
+                raise ValueError("the frame holds NaN or infinite samples")
+        return frame
 
     def settings(self) -> list[Setting]:
-        """The points in order. Schemes alternate fastest, so that drift falls on them all alike."""
-        s = self.sweep
-        axes = product(
-            range(s.repeats), s.frequencies_hz, s.modulations, s.levels_dbm, s.predistortion, s.schemes
-        )
-        return [Setting(scheme, mod, hz, dpd, level, repeat) for repeat, hz, mod, level, dpd, scheme in axes]
+        """The points in order."""
+        values = product(*(self.sweep.values_of(AXIS[name]) for name in SWEEP_ORDER))
+        return [Setting(**dict(zip(SWEEP_ORDER, point, strict=True))) for point in values]
 
 
 def single_frame_plan(scheme: str, modulation: str, blocks: int, seed: int, overrides: Iterable[str]) -> Plan:
@@ -243,4 +316,6 @@ def single_frame_plan(scheme: str, modulation: str, blocks: int, seed: int, over
                 f"--set {'.'.join(keys)}: a frame has only waveform.*, schemes.* and payload.* keys"
             )
         set_key(tree, keys, value)
-    return validate(Plan, tree, "generate")
+    plan = validate(Plan, tree, "generate")
+    plan.require_schemes(Path(), "generate")
+    return plan

@@ -52,7 +52,7 @@ def load_setup(bench: str | Path, plan: str | Path | None = None, overrides: Ite
             known = [*Bench.model_fields, *Plan.model_fields]
             raise ValueError(f"--set {override}: unknown key {keys[0]}; {nearest(keys[0], known)}")
     note = " with --set" if overrides else ""
-    return Setup(
+    setup = Setup(
         bench=parse_bench(bench_tree, f"{bench_path}{note}", bench_path.parent),
         bench_path=bench_path,
         bench_text=bench_text,
@@ -61,3 +61,6 @@ def load_setup(bench: str | Path, plan: str | Path | None = None, overrides: Ite
         plan_path=plan_path,
         plan_text=plan_text,
     )
+    if setup.plan:
+        setup.plan.require_schemes(plan_path.parent, f"{plan_path}{note}")
+    return setup

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from drivers.roles import InstrumentError, Supply
 from testbed.config.bench import Bias
+from testbed.config.reading import validate
+from testbed.live.safety import UnsafeError
 
 _LOOKS, _LOOK_S = 6, 0.2  # a supply's meters may show what was true some tenths of a second ago
 _DRIFT_RATIO = 2.0  # warming and trapping move a sound device's idle current by less
@@ -19,6 +21,22 @@ def _require_voltage(name: str, supply: Supply, wanted_v: float) -> float:
             f"{name}: it measures {found_v:.2f} V, not {wanted_v:.2f} V; check its leads and polarity"
         )
     return found_v
+
+
+def swept_bias(bias: Bias | None, drain_v: float | None, quiescent_a: float | None) -> Bias | None:
+    """The bench file's bias with a point's own values, which have to keep to the same ratings."""
+    changes = {
+        key: value for key, value in (("drain_v", drain_v), ("quiescent_a", quiescent_a)) if value is not None
+    }
+    if not changes:
+        return bias
+    if bias is None or (quiescent_a is not None and bias.quiescent_a is None):
+        tables = "[drain] and [bias]" if quiescent_a is None else "[gate], [drain] and [bias]"
+        raise ValueError(f"sweep.{list(changes)[-1]} needs {tables} in the bench file")
+    try:
+        return validate(Bias, bias.model_dump() | changes, "refused: the sweep's bias")
+    except ValueError as error:
+        raise UnsafeError(str(error)) from None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,25 +15,29 @@ from scipy import fft
 from calibration.bench import Calibration, save_calibration
 from captures.atomic import refuse_overwrite
 from drivers.roles import InstrumentError
-from testbed.config.plan import Analysis, Capturing
+from testbed.config.plan import Analysis, Capturing, Plan
 from testbed.config.setup import Setup
 from testbed.live.approach import MISTAKE_DB, first_probe_dbm
 from testbed.live.capturing import ranged_burst, with_noise
 from testbed.live.claim import claim_bench
 from testbed.live.control import Controller, take_bench
+from testbed.live.file_waveforms import fit_to_bench, read_waveform
 from testbed.live.interrupts import Interrupts
-from testbed.live.preflight import calibration_path, capture_s, declared_levels
+from testbed.live.preflight import LOW_PEAK_DBM, calibration_path, declared_levels, require_served
 from testbed.live.rig import mode_of
 from testbed.live.safety import Chain, Drive, Signal
 from testbed.live.seen import Seen
 from testbed.offline.point import examine, noise_floors
+from testbed.playing import PlayedFrame
 from testbed.records import Burst
 from waveforms.arrays import Complex, Real
-from waveforms.frame import Frame, FrameFormat, build_frame
+from waveforms.frame import FrameFormat, build_frame
 from waveforms.metrics import db, mean_power
+from waveforms.numerology import Numerology
 from waveforms.receiver.acquisition import ReceiveError
 from waveforms.receiver.equaliser import image_of
 from waveforms.receiver.measurement import Measurement
+from waveforms.receiver.plain import PlainMeasurement
 
 _log = logging.getLogger("testbed")
 _PLAUSIBLE_DB = (
@@ -82,7 +87,7 @@ def _plausible(what: str, error_db: float, step: str, low_db: float = -_PLAUSIBL
 
 
 class _Procedure:
-    def __init__(self, control: Controller, frame: Frame, capturing: Capturing, top_dbm: float) -> None:
+    def __init__(self, control: Controller, frame: PlayedFrame, capturing: Capturing, top_dbm: float) -> None:
         self.control, self.frame, self.capturing, self.top_dbm = control, frame, capturing, top_dbm
         self.signal, self.comb = Signal.of(frame), _comb(frame.sample_rate_hz)
         self._excess_db = 0.0  # that a probe saw, and that may be the source's
@@ -149,9 +154,9 @@ class _Procedure:
 
     def _examine(
         self, frequency_hz: float, offset_db: float, shape_db: Real, detune_hz: float
-    ) -> tuple[Burst, Measurement]:
+    ) -> tuple[Burst, Measurement | PlainMeasurement]:
         self.control.load(self.signal, frequency_hz, detune_hz)
-        burst = self._take(capture_s(self.frame, 1), offset_db)
+        burst = self._take(self.frame.capture_s(1), offset_db)
         measured_db = np.interp(burst.response_hz, _OFFSETS * self.frame.sample_rate_hz, shape_db)
         burst = replace(burst, response_db=burst.response_db + measured_db)
         try:
@@ -167,7 +172,7 @@ class _Procedure:
         _plausible("receiver: it", float(np.median(shape_db)), "through", low_db)
         # Tuned a little aside, the receiver's image parts from the source's.
         _, aside = self._examine(frequency_hz, offset_db, shape_db, 0.03 * self.signal.bandwidth_hz)
-        estimates = aside.received.estimates
+        estimates = aside.estimates
         image = image_of(estimates.iq_gain_db or 0.0, estimates.iq_phase_deg or 0.0)
 
         burst, _ = self._examine(frequency_hz, offset_db, shape_db, 0.0)
@@ -187,6 +192,25 @@ class _Procedure:
         }
 
 
+def _frame(plan: Plan, numerology: Numerology) -> PlayedFrame:
+    """SLM's low peaks leave the most room for level, and it suits every numerology."""
+    blocks = min(plan.payload.blocks, 200)
+    return PlayedFrame(build_frame(FrameFormat("slm", "qpsk", blocks, numerology, {"candidates": 16})))
+
+
+def _highest_rate_hz(setup: Setup, control: Controller) -> float:
+    """Of the plan's frames, and of its files as this bench would play them."""
+    plan, rates_hz = setup.require_plan(), []
+    serve = partial(require_served, control, plan.sweep.frequencies_hz, LOW_PEAK_DBM)
+    for name in plan.sweep.schemes:
+        if plan.is_file(name):
+            file = read_waveform(plan, name, setup.plan_path.parent, _log.debug)
+            rates_hz.append(fit_to_bench(file, name, plan, serve, _log.debug).sample_rate_hz)
+        else:
+            rates_hz.append(plan.waveform.numerology.sample_rate_hz)
+    return max(rates_hz)
+
+
 def calibrate_bench(
     setup: Setup, *, mock: bool = False, force: bool = False, ask: Callable[[str], object] = input
 ) -> Calibration:
@@ -199,9 +223,7 @@ def calibrate_bench(
     refuse_overwrite(path, force)
     path.parent.mkdir(parents=True, exist_ok=True)
     frequencies_hz = sorted(plan.sweep.frequencies_hz)
-    # SLM's low peaks leave the most room for level, and it suits every numerology.
-    blocks = min(plan.payload.blocks, 200)
-    frame = build_frame(FrameFormat("slm", "qpsk", blocks, plan.waveform.numerology, {"candidates": 16}))
+    frame = _frame(plan, plan.waveform.numerology)
     top_dbm = plan.sweep.top_input_dbm(bench.amplifier.gain_db)
     chain, signal = Chain.of(bench, setup.bench_path.parent), Signal.of(frame)
     drives = [
@@ -223,11 +245,13 @@ def calibrate_bench(
                 else:
                     ask(f"RF is off and the bias is down. {_STEPS[what]} Then press Enter. ")
 
-        for hz in frequencies_hz:
-            peak_dbm = top_dbm + signal.crest_db - chain.input_gain_db(hz)
-            control.source.check(hz, frame.sample_rate_hz, len(frame.samples), peak_dbm)
-            longest_s = max(capture_s(frame, 1), _PERIODS * _TONES / frame.sample_rate_hz)
-            control.receiver.check(hz, frame.sample_rate_hz, longest_s)
+        if (rate_hz := _highest_rate_hz(setup, control)) != frame.sample_rate_hz:
+            numerology = plan.waveform.numerology
+            symbol_s = numerology.subcarriers * numerology.oversampling / rate_hz
+            frame = _frame(plan, replace(numerology, symbol_duration_s=symbol_s))
+        longest_s = max(frame.capture_s(1), _PERIODS * _TONES / frame.sample_rate_hz)
+        peak_dbm = top_dbm + signal.crest_db
+        require_served(control, frequencies_hz, peak_dbm, frame.sample_rate_hz, len(frame.samples), longest_s)
         procedure = _Procedure(control, frame, plan.capture.model_copy(update={"averages": 1}), top_dbm)
         offsets_db = [0.0] * len(frequencies_hz)
         if control.meter:

@@ -79,7 +79,7 @@ def ranged_burst(
 
     ``spare_db`` is more headroom for the first try, when the level is in doubt.
     """
-    ratings, drive = control.rig.bench.amplifier, control.drive(input_dbm)
+    ratings, drive = control.chain.bench.amplifier, control.drive(input_dbm)
     peak_dbm = input_dbm + drive.crest_db
     if judge:
         peak_dbm = min(peak_dbm + ratings.gain_db, ratings.saturation_dbm)

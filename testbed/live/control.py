@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from drivers.roles import Attenuator, Capture, InstrumentError, PowerMeter, Receiver, Source
+from testbed.config.bench import Bias
 from testbed.live.bias import Biasing, OperatingPoint
 from testbed.live.claim import Claim
 from testbed.live.safety import Chain, Drive, Signal, UnsafeError
@@ -45,7 +46,7 @@ class Controller:
 
     def wait(self, duration_s: float) -> None:
         """Settling time, which only real hardware needs. The bias is watched throughout a long one."""
-        deadline = time.monotonic() + duration_s * (self.rig.mode == "hardware")
+        deadline = time.monotonic() + (duration_s if self.rig.mode == "hardware" else 0.0)
         self.alive()
         while (left_s := deadline - time.monotonic()) > 0:
             time.sleep(min(left_s, 0.25))
@@ -78,12 +79,15 @@ class Controller:
             self._session.require_down()
         self.alive()
 
-    def bias_up(self, drives: list[Drive]) -> None:
-        """From whatever state the last user left. The receiver is protected first: an amplifier can oscillate."""
+    def bias_up(self, chain: Chain, drives: list[Drive], bias: Bias | None) -> None:
+        """From any state, by way of all down. The receiver is protected first: an amplifier can oscillate."""
         self.switch_off()
-        self._set_attenuation(max(self.chain.least_attenuation_db(drive) for drive in drives))
+        self.chain = chain.at_bias(bias)
+        declared_db = max(self.chain.least_attenuation_db(drive) for drive in drives)
+        self._set_attenuation(max(declared_db, self.least_attenuation_db))
         self._require_guardian()
-        if self.biasing:
+        if self.biasing and bias:
+            self.biasing.settings = bias
             self.biasing.up()
             self._biased = True
 

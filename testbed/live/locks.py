@@ -50,7 +50,8 @@ class BusyError(ValueError):
 
 
 def address_key(settings: InstrumentSettings) -> str:
-    return settings.address.strip().lower()
+    """A user's driver may need no address, and then goes by its name."""
+    return settings.address.strip().lower() or ("" if settings.NEEDS_ADDRESS else settings.driver)
 
 
 def address_keys(instruments: Iterable[InstrumentSettings]) -> list[str]:

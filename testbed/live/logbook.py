@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import platform
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
@@ -12,13 +13,15 @@ from typing import Any
 
 from captures.log import Log, LogWriter, require_space
 from drivers.transcript import Transcript
+from testbed.config.axes import AXIS, Condition, by_curve
 from testbed.config.plan import Plan
 from testbed.config.reading import differences
 from testbed.live.control import Controller
-from testbed.live.preflight import Preflight, capture_s
+from testbed.live.preflight import Preflight
 from testbed.offline.definitions import DEFINITIONS
 from testbed.offline.point import Point
-from testbed.offline.run import Run, frame_name, frame_record
+from testbed.offline.run import Run, frame_name
+from testbed.playing import PlayedFile
 from testbed.records import Burst, PointRecord, Probe
 
 _log = logging.getLogger("testbed")
@@ -53,6 +56,9 @@ def _identity(flight: Preflight) -> dict[str, Any]:
 def _header(flight: Preflight, control: Controller) -> dict[str, Any]:
     setup, plan, identity = flight.setup, flight.setup.require_plan(), _identity(flight)
     calibration = flight.chain.calibration
+    files = {
+        name: each.digest for (name, _), each in flight.playables.items() if isinstance(each, PlayedFile)
+    }
     return {
         "name": plan.name,
         "mode": flight.mode,
@@ -67,10 +73,11 @@ def _header(flight: Preflight, control: Controller) -> dict[str, Any]:
             "calibration_date": identity["calibration"],
             "instruments": json.dumps(control.identities()),
             "software": json.dumps(_software()),
+            "files": json.dumps(files) if files else None,
         },
         "definitions": DEFINITIONS,
         "calibration": calibration.record() if calibration else None,
-        "frames": {frame_name(plan, *key): frame_record(frame) for key, frame in flight.frames.items()},
+        "frames": {frame_name(plan, *key): playable.stored() for key, playable in flight.playables.items()},
     }
 
 
@@ -83,16 +90,21 @@ def require_unchanged(earlier: Run, now: dict[str, Any]) -> None:
 
 def _bytes_needed(flight: Preflight, plan: Plan, done: int, path: Path) -> int:
     """Twice the finished log, which the final merge copies."""
-    frame = max(flight.frames.values(), key=lambda frame: len(frame.samples))
-    samples = capture_s(frame, plan.capture.averages) * frame.sample_rate_hz + 20_000
-    samples += len(frame.samples) * (True in plan.sweep.predistortion)
-    curves = len(flight.drives) * len(plan.sweep.predistortion)
-    points = len(plan.settings()) + 4 * curves * plan.limits.search
-    header = 0 if path.exists() else 12 * len(frame.samples) * len(flight.frames)
-    carriers = len(plan.sweep.frequencies_hz)
-    probes = _PROBES_A_VISIT * (carriers * plan.sweep.repeats if carriers > 1 else 1)
+    sweep, playables = plan.sweep, flight.playables.values()
+    played = sum(len(each.samples) for each in playables) / len(playables)
+    captured = sum(each.capture_s(plan.capture.averages) * each.sample_rate_hz for each in playables) / len(
+        playables
+    )
+    samples = captured + 20_000 + (played if True in sweep.predistortion else 0)
+    points = len(settings := plan.settings())
+    if plan.limits.search:
+        points += 4 * len(by_curve(settings))
+    places = len({Condition.of(setting).without(AXIS["modulation"]) for setting in settings})
+    probes = _PROBES_A_VISIT * (places * sweep.repeats if places > 1 else 1)
     look = max(signal.likeness.look_s * signal.sample_rate_hz for signal in flight.signals.values())
-    header += int(probes * (8 * min(look, samples) + 30_000))
+    header = probes * (8 * min(look, captured) + 30_000) + (
+        0 if path.exists() else 12 * played * len(playables)
+    )
     return int((8 * samples + 30_000) * (2 * points - done) + 2 * header)
 
 
@@ -137,8 +149,8 @@ class Logbook:
 
     def add(self, record: PointRecord, point: Point) -> None:
         assert self._log
-        extras = {"results": point.to_json(), "transcript": self._transcript.take()}
-        self._log.commit(Log.name_of("points", point.index), record.stored() | extras)
+        stored = replace(record, results=point.to_json()).stored()
+        self._log.commit(Log.name_of("points", point.index), stored | {"transcript": self._transcript.take()})
 
     def add_probe(self, probe: Probe, burst: Burst) -> None:
         assert self._log

@@ -14,7 +14,7 @@ from testbed.live import notices, stops
 from testbed.live.claim import OWN_CLAIMS, Claim
 from testbed.live.guardian import hand_over
 from testbed.live.interrupts import Interrupts
-from testbed.live.locks import BusyError, Holder, hold
+from testbed.live.locks import BusyError, Holder, address_keys, hold
 from testbed.live.rig import Rig
 from testbed.live.shutdown import NotSafeError, Shutdown, connections
 
@@ -118,8 +118,9 @@ def _rehearse(setup: Setup) -> list[str]:
 
 
 def _switch_off(path: Path, outputs: Outputs, setup: Setup | None, mock: bool, release: bool) -> None:
-    addresses = sorted({address.strip().lower() for address in outputs.addresses} - {""})
-    holder = Holder.new("off", [str(path.resolve()), *([] if mock else addresses)])
+    addresses = {address.strip().lower() for address in outputs.addresses} - {""}
+    addresses |= set(address_keys(outputs.instruments.values()))
+    holder = Holder.new("off", [str(path.resolve()), *([] if mock else sorted(addresses))])
     notices.show(holder.keys)
     with Interrupts() as interrupts, interrupts.held(), contextlib.ExitStack() as locks:
         eviction = _Eviction(holder, locks)

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 from calibration.predistortion import Predistorter
 from drivers.roles import UnsupportedError
-from testbed.config.plan import Setting
+from testbed.config.axes import Setting
 from testbed.live.control import Controller
-from testbed.live.preflight import Preflight, capture_s
+from testbed.live.preflight import Preflight
 from testbed.live.safety import Signal
 from testbed.live.servo import START_BELOW_DB, Landing, servo
 from testbed.live.watch import Watch
 from testbed.offline.point import Details, Point, examine, summarise, unmeasured
+from testbed.playing import Playable
 from testbed.records import Burst, PointRecord
 from waveforms.arrays import Complex
-from waveforms.frame import Frame
 from waveforms.metrics import db, inner, papr_db
 from waveforms.receiver.acquisition import ReceiveError
 from waveforms.receiver.alignment import nmse_db
@@ -24,7 +24,7 @@ _SPARE_DB = 0.25  # later bursts may show a little more gain than the first
 @dataclass(frozen=True, eq=False)
 class Taken:
     burst: Burst
-    played: Complex | None  # when it is not the frame itself
+    played: Complex | None  # when it is not the waveform itself
     details: Details | None
     error: ReceiveError | None = None
     landing: Landing | None = None
@@ -39,14 +39,14 @@ class PointTaker:
         self._control, self._flight, self._plan = control, flight, flight.setup.require_plan()
         self._watch = watch
 
-    def _take(self, frame: Frame, signal: Signal, frequency_hz: float, input_dbm: float) -> Taken:
+    def _take(self, playable: Playable, signal: Signal, setting: Setting, input_dbm: float) -> Taken:
         capturing = self._plan.capture
         burst = self._watch.take(
-            signal, frequency_hz, input_dbm, capture_s(frame, capturing.averages), capturing
+            signal, setting, input_dbm, playable.capture_s(capturing.averages), capturing
         )
-        played = None if signal.samples is frame.samples else signal.samples
+        played = None if signal.samples is playable.samples else signal.samples
         try:
-            return Taken(burst, played, examine(burst, frame, self._plan.analysis, played))
+            return Taken(burst, played, examine(burst, playable, self._plan.analysis, played))
         except ReceiveError as error:
             return Taken(burst, played, None, error)
 
@@ -57,8 +57,8 @@ class PointTaker:
         crest_db = self._flight.crest_db(setting.scheme, setting.modulation, setting.predistorted)
         drive = next(drive for drive in self._flight.drives if drive.frequency_hz == setting.frequency_hz)
         highest_dbm = control.chain.highest_input_dbm(replace(drive, crest_db=crest_db))
-        duration_s = capture_s(self._flight.frames[key], 1)
-        if excess_db := self._watch.excess_db(signal, setting.frequency_hz, drive.input_dbm, duration_s):
+        duration_s = self._flight.playables[key].capture_s(1)
+        if excess_db := self._watch.excess_db(signal, setting, drive.input_dbm, duration_s):
             highest_dbm -= excess_db + _SPARE_DB
         to_peak_db = crest_db - control.chain.input_gain_db(setting.frequency_hz)
 
@@ -81,11 +81,11 @@ class PointTaker:
             )
         return low_dbm
 
-    def _servo(self, setting: Setting, frame: Frame, signal: Signal, start_dbm: float) -> Taken:
+    def _servo(self, setting: Setting, playable: Playable, signal: Signal, start_dbm: float) -> Taken:
         takes: list[Taken] = []
 
         def measure(input_dbm: float) -> float | None:
-            takes[:] = [self._take(frame, signal, setting.frequency_hz, input_dbm)]
+            takes[:] = [self._take(playable, signal, setting, input_dbm)]
             return takes[0].output_dbm
 
         highest_dbm = self.highest_input_dbm(setting)
@@ -95,23 +95,24 @@ class PointTaker:
     def _train(self, setting: Setting, input_dbm: float) -> tuple[Predistorter, float]:
         """Learn on another payload, and keep the most linear round. Also the input that it settled on."""
         key, options = (setting.scheme, setting.modulation), self._plan.predistortion
-        frame = self._flight.training[key]
+        playable = self._flight.training[key]
         # Peaks between the samples count too, and a limited peak regrows a little there.
-        limit_db = papr_db(self._flight.frames[key].samples) + options.max_expansion_db - 0.3
-        current = Predistorter.untrained(options.orders.terms(generalised=True), frame.samples, limit_db)
+        limit_db = papr_db(self._flight.playables[key].samples) + options.max_expansion_db - 0.3
+        current = Predistorter.untrained(options.orders.terms(generalised=True), playable.samples, limit_db)
         best, best_db = (current, input_dbm), 0.0
-        for last in [False] * options.iterations + [True]:
-            played = current(frame.samples)
-            taken = self._take(frame, Signal.of(frame, played), setting.frequency_hz, input_dbm)
+        for rounds in range(options.iterations + 1):
+            played = current(playable.samples)
+            taken = self._take(playable, Signal.of(playable, played), setting, input_dbm)
             if taken.details is None or len(taken.details.output) < len(played):
                 break
             output = taken.details.output[: len(played)]
-            gain = inner(frame.samples, output) / len(played)
-            if (error_db := nmse_db(output, gain * frame.samples)) < best_db:
+            gain = inner(playable.samples, output) / len(played)
+            if (error_db := nmse_db(output, gain * playable.samples)) < best_db:
                 best, best_db = (current, input_dbm), error_db
-            if last or error_db > best_db + 3:  # running away
+            running_away = error_db > best_db + 3
+            if running_away or rounds == options.iterations:
                 break
-            current = current.learn(frame.samples, played, output)
+            current = current.learn(playable.samples, played, output)
             if self._plan.sweep.swept == "output":  # stay a little under the target as the gain moves
                 step_db = min(setting.level_dbm - 0.1 - db(taken.details.measurement.power), 0.5)
                 input_dbm = min(input_dbm + step_db, self.highest_input_dbm(setting))
@@ -120,20 +121,24 @@ class PointTaker:
     def measure(self, index: int, setting: Setting) -> tuple[PointRecord, Point, ReceiveError | None]:
         """The point's record for the log, its results, and why it has no metrics if it has none."""
         key, by_output = (setting.scheme, setting.modulation), self._plan.sweep.swept == "output"
-        frame, signal, input_dbm = self._flight.frames[key], self._flight.signals[key], setting.level_dbm
+        playable, signal, input_dbm = (
+            self._flight.playables[key],
+            self._flight.signals[key],
+            setting.level_dbm,
+        )
         if world := self._control.rig.world:
-            world.begin_point(repr(setting), repr((setting.frequency_hz, setting.repeat)))
+            world.begin_point(setting.seed_text, repr((setting.frequency_hz, setting.repeat)))
         taken, predistorter = None, None
         if by_output:
             start_dbm = setting.level_dbm - self._control.rig.bench.amplifier.gain_db - START_BELOW_DB
-            first = replace(setting, level_dbm=setting.level_dbm - 0.5 * setting.predistorted)
-            taken = self._servo(first, frame, signal, start_dbm)
+            first = replace(setting, level_dbm=setting.level_dbm - (0.5 if setting.predistorted else 0.0))
+            taken = self._servo(first, playable, signal, start_dbm)
             input_dbm = taken.burst.input_dbm
         if setting.predistorted and not (taken and taken.error):
             predistorter, input_dbm = self._train(setting, input_dbm)
-            signal = Signal.of(frame, predistorter(frame.samples))
-            taken = self._servo(setting, frame, signal, input_dbm - 0.2) if by_output else None
-        taken = taken or self._take(frame, signal, setting.frequency_hz, input_dbm)
+            signal = Signal.of(playable, predistorter(playable.samples))
+            taken = self._servo(setting, playable, signal, input_dbm - 0.2) if by_output else None
+        taken = taken or self._take(playable, signal, setting, input_dbm)
         record = PointRecord(
             index=index,
             setting=setting,
@@ -145,4 +150,4 @@ class PointTaker:
         )
         if taken.details is None:
             return record, unmeasured(index, setting, str(taken.error)), taken.error
-        return record, summarise(record, frame, taken.details), None
+        return record, summarise(record, playable, taken.details), None

@@ -5,24 +5,30 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from calibration.bench import load_calibration
+from testbed.config.axes import BIAS_AXES
+from testbed.config.bench import Bias
 from testbed.config.plan import Plan
-from testbed.config.reading import differences
+from testbed.config.reading import differences, resolve
 from testbed.config.setup import Setup
+from testbed.live.bias import swept_bias
 from testbed.live.checks import unchecked
 from testbed.live.claim import claim_bench
 from testbed.live.control import Controller, take_bench
+from testbed.live.file_waveforms import fit_to_bench, read_waveform
 from testbed.live.interrupts import Interrupts
 from testbed.live.rig import mode_of
 from testbed.live.safety import Chain, Drive, Signal, Station, UnsafeError
-from waveforms.frame import Frame
+from testbed.playing import Playable, PlayedFile, PlayedFrame
 
 _log = logging.getLogger("testbed")
-Frames = Mapping[tuple[str, str], Frame]  # by scheme and modulation
+LOW_PEAK_DBM = -20.0
+Key = tuple[str, str]  # scheme and modulation
 
 
 def calibration_path(setup: Setup, mode: str) -> Path:
@@ -52,23 +58,27 @@ def _require_declared_gain(then: dict[str, Any], now: dict[str, Any], offset_db:
 
 
 class Preflight:
-    """The plan's frames and its highest drives, checked against the bench file and the calibration."""
+    """The plan's waveforms and its highest drives, checked against the bench file and the calibration."""
 
-    def __init__(self, setup: Setup, mock: bool, frames: Frames | None = None) -> None:
+    def __init__(self, setup: Setup, mock: bool, earlier: Mapping[Key, Playable] | None = None) -> None:
+        """``earlier`` is what a run that is being resumed has played so far."""
         self.setup, self.mode = setup, mode_of(setup.bench, mock)
         self.warnings: list[str] = []
         self.chain = Chain.of(setup.bench, setup.bench_path.parent)
         self._load_calibration()
-        self.frames = dict(frames or {})
-        self.training: dict[tuple[str, str], Frame] = {}
-        self.signals: dict[tuple[str, str], Signal] = {}
+        self._resumed = earlier is not None
+        self.playables = dict(earlier or {})
+        self.training: dict[Key, Playable] = {}
+        self.signals: dict[Key, Signal] = {}
         self.drives: list[Drive] = []
+        self.biases: list[Bias | None] = [setup.bench.bias]
         if setup.plan:
             self._build(setup.plan)
 
     def warn(self, message: str) -> None:
-        _log.warning("%s", message)
-        self.warnings.append(message)
+        if message not in self.warnings:
+            _log.warning("%s", message)
+            self.warnings.append(message)
 
     def _distrust(self, reason: str) -> None:
         self.warn(f"the calibration {reason}; run `testbed calibrate --force`")
@@ -91,42 +101,78 @@ class Preflight:
         if changes := differences(then, now):
             self._distrust(f"is for other bench settings ({'; '.join(changes)})")
 
-    def _build(self, plan: Plan) -> None:
-        sweep, folder, calibration = plan.sweep, self.setup.plan_path.parent, self.chain.calibration
-        rate_hz = plan.waveform.numerology.sample_rate_hz
-        for frequency_hz in sweep.frequencies_hz:
+    def _require_covered(self, plan: Plan, rate_hz: float) -> None:
+        for frequency_hz in plan.sweep.frequencies_hz:
             if frequency_hz < rate_hz / 2:
                 raise ValueError(
                     f"sweep.frequencies_hz: {frequency_hz:g} Hz is under half the sample rate; is it in Hz?"
                 )
             self.chain.response(frequency_hz, rate_hz)  # refuses a carrier outside a Touchstone file
-            if calibration:
-                calibration.require_range(frequency_hz, rate_hz)
-                if min(abs(calibration.frequencies_hz - frequency_hz)) > rate_hz / 10:
-                    self.warn(
-                        f"{frequency_hz / 1e6:g} MHz lies between calibrated carriers, so is interpolated"
-                    )
-        top_dbm = sweep.top_input_dbm(self.setup.bench.amplifier.gain_db)
-        for key in product(sweep.schemes, sweep.modulations):
-            if key not in self.frames:
-                self.frames[key] = plan.frame(*key, folder)
-            self.signals[key] = signal = Signal.of(self.frames[key])
-            predistorted = True in sweep.predistortion
-            if predistorted:
-                self.training[key] = plan.frame(*key, folder, training=True)
-            crest_db = self.crest_db(*key, predistorted)
-            label = f"{key[0]} at {max(sweep.levels_dbm):g} dBm" + " with predistortion" * predistorted
+            if self.chain.calibration:
+                self.chain.calibration.require_range(frequency_hz, rate_hz)
+
+    def _file(self, plan: Plan, name: str) -> Playable:
+        folder, stored = self.setup.plan_path.parent, self.playables.get((name, plan.sweep.modulations[0]))
+        if stored and not resolve(plan.file_table(name).path, folder).exists():
+            return stored
+        file = read_waveform(plan, name, folder, self.warn)
+        if isinstance(stored, PlayedFile) and stored.digest != file.digest:
+            raise ValueError(
+                f"the file of schemes.{name} has changed since the log was begun, so it cannot be resumed"
+            )
+        return stored or file
+
+    def _build(self, plan: Plan) -> None:
+        sweep, folder, calibration = plan.sweep, self.setup.plan_path.parent, self.chain.calibration
+        self.biases = [
+            swept_bias(self.setup.bench.bias, *pair) for pair in product(*map(sweep.values_of, BIAS_AXES))
+        ]
+        rate_hz = plan.waveform.numerology.sample_rate_hz
+        if not all(map(plan.is_file, sweep.schemes)):
+            self._require_covered(plan, rate_hz)
+        for frequency_hz in sweep.frequencies_hz:
+            if calibration and min(abs(calibration.frequencies_hz - frequency_hz)) > rate_hz / 10:
+                calibration.require_range(frequency_hz, 0.0)
+                self.warn(f"{frequency_hz / 1e6:g} MHz lies between calibrated carriers, so is interpolated")
+        for name in sweep.schemes:
+            file = self._file(plan, name) if plan.is_file(name) else None
+            for key in product([name], sweep.modulations):
+                self._add(plan, key, file or self.playables.get(key) or PlayedFrame(plan.frame(*key, folder)))
+        self._list_drives(plan)
+
+    def _add(self, plan: Plan, key: Key, playable: Playable) -> None:
+        self.playables[key], self.signals[key] = playable, Signal.of(playable)
+        if True not in plan.sweep.predistortion:
+            return
+        if isinstance(playable, PlayedFile):
+            self.training[key] = replace(playable, loop=playable.loop.reversed())
+        else:
+            self.training[key] = PlayedFrame(plan.frame(*key, self.setup.plan_path.parent, training=True))
+
+    def _list_drives(self, plan: Plan) -> None:
+        sweep, predistorted = plan.sweep, True in plan.sweep.predistortion
+        top_dbm, self.drives = sweep.top_input_dbm(self.setup.bench.amplifier.gain_db), []
+        for (scheme, modulation), signal in self.signals.items():
+            crest_db = self.crest_db(scheme, modulation, predistorted)
+            label = (
+                f"{scheme} at {max(sweep.levels_dbm):g} dBm{' with predistortion' if predistorted else ''}"
+            )
             self.drives += [
                 Drive(hz, top_dbm, crest_db, signal.bandwidth_hz, label) for hz in sweep.frequencies_hz
             ]
 
     def crest_db(self, scheme: str, modulation: str, predistorted: bool) -> float:
         """The most that a waveform can have. A predistorter is held to it, on its training payload too."""
-        expansion_db = self.setup.require_plan().predistortion.max_expansion_db
-        return self.signals[scheme, modulation].crest_db + expansion_db * predistorted
+        expansion_db = self.setup.require_plan().predistortion.max_expansion_db if predistorted else 0.0
+        return self.signals[scheme, modulation].crest_db + expansion_db
+
+    @property
+    def worst_chain(self) -> Chain:
+        """At the highest drain voltage of the plan."""
+        return self.chain.at_bias(max(self.biases, key=lambda bias: bias.drain_v if bias else 0.0))
 
     def require_safe(self) -> None:
-        self.chain.require_safe(self.drives)
+        self.worst_chain.require_safe(self.drives)
 
     def ask_instruments(self, control: Controller) -> None:
         """Whether they are the calibrated ones, and can serve every point."""
@@ -139,23 +185,50 @@ class Preflight:
         self.require_safe()
         for note in unchecked(self.chain):
             self.warn(note)
-        if control.biasing:
-            control.biasing.check()
-        if not (plan := self.setup.plan):
-            return
-        longest = max(self.frames.values(), key=lambda frame: len(frame.samples))
-        for frequency_hz in plan.sweep.frequencies_hz:
-            peak_dbm = max(drive.input_dbm + drive.crest_db for drive in self.drives)
-            peak_dbm -= self.chain.input_gain_db(frequency_hz)
-            control.source.check(frequency_hz, longest.sample_rate_hz, len(longest.samples), peak_dbm)
-            control.receiver.check(
-                frequency_hz, longest.sample_rate_hz, capture_s(longest, plan.capture.averages)
-            )
+        for bias in self.biases:
+            if control.biasing and bias:
+                replace(control.biasing, settings=bias).check()
+        if plan := self.setup.plan:
+            self._ask_for_waveforms(plan, control)
+
+    def _ask_for_waveforms(self, plan: Plan, control: Controller) -> None:
+        peak_dbm = max(drive.input_dbm + drive.crest_db for drive in self.drives)
+
+        def serve(peak_dbm: float, rate_hz: float, samples: int, capture_s: float) -> None:
+            self._require_covered(plan, rate_hz)
+            require_served(control, plan.sweep.frequencies_hz, peak_dbm, rate_hz, samples, capture_s)
+
+        for name in plan.sweep.schemes:
+            file = self.playables[name, plan.sweep.modulations[0]]
+            if isinstance(file, PlayedFile) and not self._resumed:
+                # At a low level, so that a level out of range is not taken for the rate's fault.
+                file = fit_to_bench(file, name, plan, partial(serve, min(peak_dbm, LOW_PEAK_DBM)), self.warn)
+                for key in product([name], plan.sweep.modulations):
+                    self._add(plan, key, file)
+        self._list_drives(plan)
+        self.require_safe()
+        peak_dbm = max(drive.input_dbm + drive.crest_db for drive in self.drives)
+        longest = {
+            each.sample_rate_hz: each
+            for each in sorted(self.playables.values(), key=lambda p: len(p.samples))
+        }
+        for rate_hz, playable in longest.items():
+            serve(peak_dbm, rate_hz, len(playable.samples), playable.capture_s(plan.capture.averages))
 
 
-def capture_s(frame: Frame, averages: int) -> float:
-    """Long enough to hold every slot of the loop that often, wherever it starts."""
-    return frame.format.duration_s * (averages * 1.001 + 3 / len(frame.format.layout))
+def require_served(
+    control: Controller,
+    frequencies_hz: list[float],
+    peak_dbm: float,
+    rate_hz: float,
+    samples: int,
+    capture_s: float,
+) -> None:
+    """``peak_dbm`` is at the amplifier's input."""
+    for frequency_hz in frequencies_hz:
+        source_dbm = peak_dbm - control.chain.input_gain_db(frequency_hz)
+        control.source.check(frequency_hz, rate_hz, samples, source_dbm)
+        control.receiver.check(frequency_hz, rate_hz, capture_s)
 
 
 @dataclass(frozen=True)
@@ -184,5 +257,5 @@ def check_bench(setup: Setup, *, mock: bool = False) -> Checked:
         take_bench(claim, chain, powered=False) as control,
     ):
         flight.ask_instruments(control)
-        stations = [station for station, _ in flight.chain.worst_stations(flight.drives)]
+        stations = [station for station, _ in flight.worst_chain.worst_stations(flight.drives)]
         return Checked(flight.mode, control.identities(), stations, calibration.date if calibration else None)

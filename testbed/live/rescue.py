@@ -7,7 +7,6 @@ import signal
 import sys
 import threading
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -101,8 +100,7 @@ def _rescue(outputs: Outputs, orders: Orders, reason: str, bias: bool) -> None:
     keys, holder = orders.holder.keys, Holder.new("guardian", orders.holder.keys)
     done = "RF is off" + (" and the bias is down." if bias and outputs.has("drain") else ".")
     if (source := outputs.instruments.get("source")) and source.STOPS_WITH_PROCESS:
-        others = {name: settings for name, settings in outputs.instruments.items() if name != "source"}
-        outputs = replace(outputs, instruments=others)
+        del outputs.instruments["source"]
         if reason == _FAILED:
             done = "The bias is down. The radio stops with the process that streams to it."
     shutdown, began_s = Shutdown(outputs, bias=bias), time.monotonic()
@@ -137,6 +135,7 @@ def watch() -> None:
     outputs = Outputs.from_tree(orders.outputs, Path(orders.folder))
     # `off` passes on only the tables that it could use.
     unusable = [why for name, why in outputs.unusable.items() if name in orders.outputs]
+    _ = outputs.drivers
     with contextlib.suppress(OSError):
         os.write(answers, (" ".join(unusable[0].split()).encode() if unusable else READY) + b"\n")
     os.close(answers)

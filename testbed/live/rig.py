@@ -1,20 +1,25 @@
 """Open a bench's instruments: real ones, their emulators, or the simulated ones."""
 
 import contextlib
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from calibration.models import BUILT_IN
 from calibration.paths import RfPath
+from drivers.conformance import ROLE_TYPES
 from drivers.context import Context
 from drivers.settings import InstrumentSettings
 from testbed.config.bench import ROLES, Bench, driver_class
 from testbed.config.reading import resolve
+from testbed.config.user_drivers import UserDriver
 from testbed.live.safety import Chain
 from testbed.live.shutdown import close_all
 
 if TYPE_CHECKING:
     from drivers.simulation.world import World
+
+_log = logging.getLogger("testbed")
 
 
 def mode_of(bench: Bench, mock: bool) -> str:
@@ -51,6 +56,7 @@ def build_world(bench: Bench, folder: Path) -> "World":
         driver_gain_db=chain.driver_gain_db,
         has_gate=bench.gate is not None,
         has_drain=bench.drain is not None,
+        nominal_drain_v=bench.bias.drain_v if bench.bias else None,
         max_input_dbm=bench.amplifier.max_input_dbm,
         receiver_damage_dbm=bench.receiver.damage_dbm,
     )
@@ -70,7 +76,9 @@ class Rig:
         self._lab: Any = None
         self._attached: dict[str, InstrumentSettings] = {}
 
-    def _emulated(self, name: str, settings: InstrumentSettings, world: "World") -> InstrumentSettings:
+    def _emulated(
+        self, name: str, settings: InstrumentSettings, world: "World", like: str | None
+    ) -> InstrumentSettings:
         if settings.driver == "usrp":
             from drivers.usrp.stand_in import StandIn
 
@@ -85,16 +93,30 @@ class Rig:
         if name in self._attached:
             return self._attached[name]
         self._lab = self._lab or self._stack.enter_context(Lab(world))
-        self._attached[name] = self._lab.attach(name, ROLES[name], settings)
+        if like:
+            self._attached[name] = self._lab.attach_as(name, ROLES[name], settings, like)
+        else:
+            self._attached[name] = self._lab.attach(name, ROLES[name], settings)
         return self._attached[name]
 
     def open(self, name: str) -> None:
         settings = self.bench.instruments[name]
         driver = driver_class(name, settings.driver, self._folder)
+        like = getattr(driver.driver, "EMULATED_AS", None) if isinstance(driver, UserDriver) else None
         if settings.driver == "sim":
             self.instruments[name] = driver(settings, self.world, name)
+        elif self.world and isinstance(driver, UserDriver) and not like:
+            # Running it would reach the real instrument.
+            _log.warning(
+                "%s: %s has no EMULATED_AS, so --mock puts a simulated one in its place",
+                name,
+                settings.driver,
+            )
+            simulated = driver_class(name, "sim", self._folder)
+            keys = {key: getattr(settings, key) for key in ROLE_TYPES[ROLES[name]][1].model_fields}
+            self.instruments[name] = simulated(simulated.Settings(**keys), self.world, name)
         else:
-            settings = self._emulated(name, settings, self.world) if self.world else settings
+            settings = self._emulated(name, settings, self.world, like) if self.world else settings
             self.instruments[name] = driver(settings, self.context, name)
 
     def reach(self, name: str) -> Any:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from captures.log import refuse_overwrite_log
 from drivers.roles import InstrumentError
-from testbed.config.plan import Plan, Setting
+from testbed.config.axes import Setting, by_curve
+from testbed.config.plan import Plan, load_scheme
 from testbed.config.setup import Setup
 from testbed.live import search
 from testbed.live.claim import claim_bench
@@ -18,12 +19,13 @@ from testbed.live.interrupts import Interrupts
 from testbed.live.locks import Holder, hold
 from testbed.live.logbook import Logbook, require_unchanged
 from testbed.live.points import PointTaker
-from testbed.live.preflight import Preflight
+from testbed.live.preflight import Key, Preflight
 from testbed.live.watch import Watch
-from testbed.offline.best import by_curve
 from testbed.offline.point import Point
-from testbed.offline.run import Run
+from testbed.offline.run import Run, lend_schemes, playable_of
+from testbed.playing import Playable
 from waveforms.receiver.acquisition import NoSignalError
+from waveforms.schemes import SCHEMES
 
 Progress = Callable[[int, int, str], None]  # points done, points in all, what is being measured
 
@@ -31,7 +33,9 @@ Progress = Callable[[int, int, str], None]  # points done, points in all, what i
 def _settings(plan: Plan, points: list[Point], taker: PointTaker) -> Iterator[Setting]:
     """The sweep, then the search. That depends only on the points so far, so a resumed run repeats it."""
     yield from plan.settings()
-    for _ in range(search.MAX_STEPS * plan.limits.search):
+    if not plan.limits.search:
+        return
+    for _ in range(search.MAX_STEPS):
         for own in by_curve(points).values():
             setting = replace(own[0].setting, repeat=0, kind="search")
             highest_dbm = math.inf  # an output target is left to the servo, which keeps to the limits
@@ -44,15 +48,16 @@ def _settings(plan: Plan, points: list[Point], taker: PointTaker) -> Iterator[Se
 def _measure_all(
     control: Controller, flight: Preflight, book: Logbook, done: dict[int, Point], progress: Progress
 ) -> list[Point]:
-    plan, taker = (
-        flight.setup.require_plan(),
-        PointTaker(control, flight, Watch(control, book.add_probe, book.warn)),
-    )
+    plan, watch = flight.setup.require_plan(), Watch(control, flight, book.add_probe, book.warn)
+    taker = PointTaker(control, flight, watch)
     points: list[Point] = []
     planned = len(plan.settings())
     if control.meter and flight.chain.meter_path:
         control.meter.zero()
-    control.bias_up(flight.drives)
+    for index, setting in enumerate(plan.settings()):
+        if index not in done:
+            watch.bias_for(setting)
+            break
     for index, setting in enumerate(_settings(plan, points, taker)):
         progress(index, max(planned, index + 1), str(setting))
         if index in done and done[index].setting == setting:
@@ -71,6 +76,18 @@ def _measure_all(
     return points
 
 
+def _reopen(path: Path, setup: Setup) -> tuple[Run, dict[Key, Playable]]:
+    """The log with the plan's plug-ins, and what it has played."""
+    plan, earlier = setup.require_plan(), Run(path)
+    require_unchanged(earlier, {"plan": plan.model_dump(mode="json")})
+    own = [name for name in plan.sweep.schemes if plan.type_of(name) not in (*SCHEMES, "file")]
+    lent = {name: load_scheme(plan.type_of(name), setup.plan_path.parent) for name in own}
+    lend_schemes(earlier, lent)
+    return earlier, {
+        key: playable_of(earlier, *key) for key in product(plan.sweep.schemes, plan.sweep.modulations)
+    }
+
+
 def run_plan(
     setup: Setup,
     path: str | Path,
@@ -84,30 +101,29 @@ def run_plan(
 
     ``resume`` keeps the points that the log already has. ``force`` replaces an existing log.
     """
-    path, plan = Path(path), setup.require_plan()
+    path = Path(path)
     if resume and force:
         raise ValueError("--resume keeps the log and --force replaces it; give one of them")
     with hold([str(path.resolve())], Holder.new("log", [])), Interrupts() as interrupts:
-        earlier, frames = Run(path) if resume and path.exists() else None, {}
-        if earlier:
-            require_unchanged(earlier, {"plan": plan.model_dump(mode="json")})
-            frames = {key: earlier.frame(*key) for key in product(plan.sweep.schemes, plan.sweep.modulations)}
+        earlier, played = None, None
+        if resume and path.exists():
+            earlier, played = _reopen(path, setup)
         else:
             refuse_overwrite_log(path, force)
         if earlier and earlier.status == "finished":
-            Logbook(path, Preflight(setup, mock, frames), earlier, force).tidy()
+            Logbook(path, Preflight(setup, mock, played), earlier, force).tidy()
             return Run(path)
 
         book, failure = None, None
         try:
             with claim_bench(setup, mock, interrupts) as claim:
-                flight = Preflight(setup, mock, frames)
+                flight = Preflight(setup, mock, played)
                 book = Logbook(path, flight, earlier, force)
                 flight.require_safe()
                 done = {p.index: p for p in (earlier.analyze() if earlier else []) if not p.problem}
-                book.require_space(len(done))
                 with take_bench(claim, flight.chain) as control:
                     flight.ask_instruments(control)
+                    book.require_space(len(done))  # only now is the rate of a file known
                     with interrupts.held():
                         book.begin(control)
                     points = _measure_all(control, flight, book, done, progress)

@@ -11,9 +11,9 @@ from scipy import fft
 
 from calibration.bench import Calibration
 from calibration.paths import RfPath
-from testbed.config.bench import Bench
+from testbed.config.bench import Bench, Bias
+from testbed.playing import Playable
 from waveforms.arrays import Complex, Real
-from waveforms.frame import Frame
 from waveforms.metrics import papr_db
 from waveforms.receiver.sighting import Likeness
 from waveforms.resample import USABLE_FRACTION
@@ -34,9 +34,10 @@ class Signal:
     bandwidth_hz: float
 
     @classmethod
-    def of(cls, frame: Frame, played: Complex | None = None) -> "Signal":
-        samples = frame.samples if played is None else played
-        return cls(samples, frame.sample_rate_hz, frame.format.numerology.bandwidth_hz)
+    def of(cls, playable: Playable, played: Complex | None = None) -> "Signal":
+        return cls(
+            playable.samples if played is None else played, playable.sample_rate_hz, playable.bandwidth_hz
+        )
 
     @property
     def duration_s(self) -> float:
@@ -101,6 +102,15 @@ class Chain:
         paths = bench.paths
         meter = paths.meter.load(folder) if paths.meter else None
         return cls(bench, paths.input.load(folder), paths.output.load(folder), meter, calibration)
+
+    def at_bias(self, bias: Bias | None) -> "Chain":
+        """The declared saturation is for the bench file's own drain voltage. Above that, it rises with its square."""
+        own, ratings = self.bench.bias, self.bench.amplifier
+        if not (own and bias and bias.drain_v > own.drain_v):
+            return self
+        saturation_dbm = round(ratings.saturation_dbm + 20 * math.log10(bias.drain_v / own.drain_v), 2)
+        raised = ratings.model_copy(update={"saturation_dbm": saturation_dbm})
+        return replace(self, bench=self.bench.model_copy(update={"amplifier": raised}))
 
     @property
     def driver_gain_db(self) -> float:

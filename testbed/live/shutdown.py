@@ -8,7 +8,6 @@ from typing import Any
 
 from drivers.context import Context
 from drivers.roles import InstrumentError, Supply
-from testbed.config.bench import driver_class
 from testbed.config.outputs import Outputs
 
 _log = logging.getLogger("testbed")
@@ -46,6 +45,12 @@ def _try(problems: list[str], what: str, action: Callable[[], object]) -> Except
             return None
     problems.append(f"{what} ({failure})")
     return failure
+
+
+def _switch_gate_off(gate: Supply) -> None:
+    gate.set_output(False)
+    if gate.is_on():
+        raise InstrumentError("gate: its output is still on")
 
 
 class Shutdown:
@@ -162,7 +167,7 @@ class Shutdown:
         if self._drain_unwatched_since_s is not None:
             while time.monotonic() < self._drain_unwatched_since_s + outputs.discharge_s:
                 self._pause()
-        return not _try(problems, "gate: it may still be on", lambda: gate.set_output(False))
+        return not _try(problems, "gate: it may still be on", lambda: _switch_gate_off(gate))
 
     def _drain_down(self, drain: Supply, problems: list[str]) -> bool:
         """A supply that is switched off may read 0 V while the amplifier's capacitors are still charged. So
@@ -217,7 +222,7 @@ def connections(outputs: Outputs, *, hasty: bool) -> Iterator[Reach]:
                 settings = settings.model_copy(
                     update={"timeout_s": min(settings.timeout_s, _HASTY_TIMEOUT_S)}
                 )
-            instruments[name] = driver_class(name, settings.driver, outputs.folder)(settings, context, name)
+            instruments[name] = outputs.drivers[name](settings, context, name)
         return instruments[name]
 
     try:

@@ -8,11 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from drivers.roles import InstrumentError
+from testbed.config.axes import AXIS, Condition, Setting
 from testbed.config.plan import Capturing
 from testbed.live import approach
+from testbed.live.bias import swept_bias
 from testbed.live.capturing import ranged_burst, with_noise
 from testbed.live.checks import UNCALIBRATED_DB, Checks, oscillates
 from testbed.live.control import Controller
+from testbed.live.preflight import Preflight
 from testbed.live.safety import Drive, Signal
 from testbed.live.seen import Seen
 from testbed.records import Burst, Probe
@@ -23,38 +26,56 @@ _ENOUGH_DB = 20.0  # over the noise, a probe's level is good to a tenth of a dec
 _MOST_REMEMBERED = 400
 
 
+def _place_of(setting: Setting) -> Condition:
+    return Condition.of(setting).without(AXIS["modulation"])
+
+
 class Watch:
     """``keep`` puts a probe in the log, and ``warn`` tells the user of something once."""
 
     def __init__(
-        self, control: Controller, keep: Callable[[Probe, Burst], None], warn: Callable[[str], None]
+        self,
+        control: Controller,
+        flight: Preflight,
+        keep: Callable[[Probe, Burst], None],
+        warn: Callable[[str], None],
     ) -> None:
-        self._control, self._keep, self._warn = control, keep, warn
-        self._histories: dict[float, list[Seen]] = defaultdict(list)  # by carrier
-        self._visit: list[Seen] = []  # since the last retune
+        self._control, self._flight, self._keep, self._warn = control, flight, keep, warn
+        self._histories: dict[Condition | None, list[Seen]] = defaultdict(list)  # by carrier and bias
+        self._visit: list[Seen] = []  # since the last change of either
+        self._place: Condition | None = None
         self._frequency_hz = 0.0
+        self._biased_for: tuple[float | None, float | None] | None = None
 
     @property
     def _history(self) -> list[Seen]:
-        return self._histories[self._frequency_hz]
+        return self._histories[self._place]
 
-    def _load(self, signal: Signal, frequency_hz: float) -> None:
-        self._control.load(signal, frequency_hz)
-        if frequency_hz != self._frequency_hz:
-            self._frequency_hz, self._visit = frequency_hz, []
+    def bias_for(self, setting: Setting) -> None:
+        if (wanted := (setting.drain_v, setting.quiescent_a)) != self._biased_for:
+            flight = self._flight
+            self._control.bias_up(flight.chain, flight.drives, swept_bias(flight.setup.bench.bias, *wanted))
+            self._biased_for = wanted
 
-    def excess_db(self, signal: Signal, frequency_hz: float, input_dbm: float, duration_s: float) -> float:
+    def _load(self, signal: Signal, setting: Setting) -> None:
+        self.bias_for(setting)
+        self._control.load(signal, setting.frequency_hz)
+        if (place := _place_of(setting)) != self._place:
+            self._place, self._frequency_hz, self._visit = place, setting.frequency_hz, []
+
+    def excess_db(self, signal: Signal, setting: Setting, input_dbm: float, duration_s: float) -> float:
         """How far under the declared input limit the servo and the search have to stay. It may take a probe."""
-        if not self._histories[frequency_hz]:
-            self._load(signal, frequency_hz)
+        if not (history := self._histories[_place_of(setting)]):
+            self._load(signal, setting)
             level_dbm = approach.first_probe_dbm(self._control.chain, self._control.drive(input_dbm))
             self._probe(signal, level_dbm, duration_s)
-        return approach.input_excess_db(self._control.chain, self._histories[frequency_hz])
+        chain = self._flight.chain.at_bias(swept_bias(self._flight.setup.bench.bias, setting.drain_v, None))
+        return approach.input_excess_db(chain, history)
 
     def take(
-        self, signal: Signal, frequency_hz: float, input_dbm: float, duration_s: float, capturing: Capturing
+        self, signal: Signal, setting: Setting, input_dbm: float, duration_s: float, capturing: Capturing
     ) -> Burst:
-        self._load(signal, frequency_hz)
+        self._load(signal, setting)
         control = self._control
         drive = control.drive(input_dbm)
         control.chain.require_safe([drive])

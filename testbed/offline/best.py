@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from testbed.config.axes import CurveKey, by_curve
 from testbed.config.plan import Limits
 from testbed.offline.jackknife import METRICS, interval, replicates
 from testbed.offline.point import Point
@@ -42,10 +43,12 @@ class Best:
     bits: int | None = None
     near_floor: bool = False
     calibrated: bool = False
+    drain_v: float | None = None
+    quiescent_a: float | None = None
 
     @property
-    def group(self) -> tuple[str, str, float, bool]:
-        return self.scheme, self.modulation, self.frequency_hz, self.predistorted
+    def group(self) -> tuple[Any, ...]:
+        return CurveKey.of(self).flat()
 
     def row(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -127,8 +130,7 @@ def _at_crossing(curve: Curve, top: int) -> tuple[dict[str, Any], Real]:
 
 def best_of(points: Sequence[Point], limits: Limits) -> tuple[Best, Real | None]:
     """For the points of one curve. Also the replicates of a figure that a limit sets."""
-    scheme, modulation, frequency_hz, predistorted = points[0].group
-    best = Best(scheme=scheme, modulation=modulation, frequency_hz=frequency_hz, predistorted=predistorted)
+    best = Best(**CurveKey.of(points[0]).values())
     if (curve := Curve.of(points, limits)) is None:
         return replace(best, note="no point has both EVM and ACLR"), None
     best = replace(best, calibrated=curve.steps[0][0].calibrated)
@@ -149,19 +151,12 @@ def best_of(points: Sequence[Point], limits: Limits) -> tuple[Best, Real | None]
     return replace(best, limited_by="sweep", note="the sweep's top", **found), None
 
 
-def by_curve(points: Iterable[Point]) -> dict[tuple[str, str, float, bool], list[Point]]:
-    curves = defaultdict(list)
-    for point in points:
-        curves[point.group].append(point)
-    return dict(curves)
-
-
 def find_best(points: Iterable[Point], limits: Limits) -> list[Best]:
-    """A row for each scheme, modulation, carrier and predistortion. Nothing is extrapolated."""
-    found = {group: best_of(own, limits) for group, own in by_curve(points).items()}
+    """A row for each curve. Nothing is extrapolated."""
+    found = {key: best_of(own, limits) for key, own in by_curve(points).items()}
     rows = []
-    for (_, modulation, frequency_hz, predistorted), (best, output) in found.items():
-        _, ofdm = found.get(("ofdm", modulation, frequency_hz, predistorted), (None, None))
+    for key, (best, output) in found.items():
+        _, ofdm = found.get(CurveKey(key.condition, key.series._replace(scheme="ofdm")), (None, None))
         if ofdm is not None and best.output_dbm is not None:
             paired = output is not None and len(output) == len(ofdm)
             low, high = interval(output - ofdm) if paired and output is not None else (None, None)

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 from pydantic import Field
 
-from testbed.config.plan import Setting
+from testbed.config.axes import Setting
 from testbed.config.reading import Table, Tree, differences, set_key, split_override, validate
 from testbed.offline.jackknife import METRICS, replicates, standard_error
 from testbed.offline.point import Point

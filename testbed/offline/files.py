@@ -14,7 +14,7 @@ from captures.formats.known import to_write
 from captures.log import is_log
 from captures.recording import Recording
 from testbed.offline.run import Run
-from waveforms.frame import Frame
+from waveforms.frame import PLUG_IN, Frame
 from waveforms.metrics import mean_power
 
 _log = logging.getLogger("testbed")
@@ -115,6 +115,11 @@ def describe_file(path: str | Path, options: FileOptions | None = None) -> dict[
 
 def frame_in(recording: Recording) -> Frame | None:
     description = recording.metadata.get("frame")
-    return (
-        Frame.from_description(description, recording.samples) if isinstance(description, Mapping) else None
-    )
+    if not isinstance(description, Mapping):
+        return None
+    if isinstance(named := description.get("format"), Mapping) and str(named.get("scheme")).startswith(
+        PLUG_IN
+    ):
+        _log.warning("the frame is of a plug-in scheme, so it is taken as plain samples")
+        return None
+    return Frame.from_description(description, recording.samples)

@@ -179,10 +179,9 @@ def fit_file(
             read_capture(capture, options)  # a missing or damaged file is the first thing to hear of
             raise ValueError(f"{capture} is not a log, so give the amplifier's input with --reference")
         run = Run(capture)
-        details = run.details(_widest_point(run) if options.point is None else options.point)
-        return fit_model(
-            details.drive, details.output, model, orders, run.plan.waveform.numerology.sample_rate_hz
-        )
+        index = _widest_point(run) if options.point is None else options.point
+        details = run.details(index)
+        return fit_model(details.drive, details.output, model, orders, run.played(index).sample_rate_hz)
     seen, sent = _read_pair(capture, reference, options)
     assert sent is not None
     if frame := frame_in(sent):

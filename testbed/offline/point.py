@@ -2,22 +2,22 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from calibration.characterisation import Curves, characterise
-from testbed.config.plan import Analysis, Setting
+from testbed.config.axes import CurveKey, Setting
+from testbed.config.plan import Analysis
+from testbed.playing import Playable, SymbolFigures
 from testbed.records import Burst, PointRecord
 from waveforms.arrays import Complex
-from waveforms.constellations import make_constellation
-from waveforms.frame import DATA, Frame
 from waveforms.metrics import db, papr_db
-from waveforms.receiver import ReceiverOptions
 from waveforms.receiver.acquisition import ReceiveError
-from waveforms.receiver.measurement import Measurement, measure_frame
+from waveforms.receiver.measurement import Measurement
+from waveforms.receiver.plain import PlainMeasurement
 from waveforms.spectrum import segment_for, welch
 
 FLOOR_MARGIN_DB = 10.0
@@ -71,15 +71,20 @@ class Point:
     servo_captures: int | None = None
     estimates: Mapping[str, float | None] = field(default_factory=dict)
     shares: Mapping[str, list[float]] = field(default_factory=dict, repr=False)
+    drain_v: float | None = None
+    quiescent_a: float | None = None
+    kept: tuple[
+        str, ...
+    ] = ()  # the figures that are the live run's, since a plug-in would be needed for them
 
     @property
     def setting(self) -> Setting:
         return Setting(**{item.name: getattr(self, item.name) for item in fields(Setting)})
 
     @property
-    def group(self) -> tuple[str, str, float, bool]:
+    def group(self) -> tuple[Any, ...]:
         """The curve that this point lies on."""
-        return self.scheme, self.modulation, self.frequency_hz, self.predistorted
+        return CurveKey.of(self).flat()
 
     @property
     def aclr_db(self) -> float | None:
@@ -99,10 +104,12 @@ class Point:
 class Details:
     """The arrays behind a point. Samples are √mW at the amplifier's connectors, aligned one to one."""
 
-    measurement: Measurement
+    measurement: Measurement | PlainMeasurement
     drive: Complex
     output: Complex
     curves: Curves
+    figures: SymbolFigures = field(default_factory=SymbolFigures)
+    warnings: tuple[str, ...] = ()
 
 
 def at_connector(samples: Complex, burst: Burst) -> Complex:
@@ -119,92 +126,79 @@ def at_connector(samples: Complex, burst: Burst) -> Complex:
     )
 
 
-def examine(burst: Burst, frame: Frame, analysis: Analysis, played: Complex | None = None) -> Details:
+def examine(burst: Burst, playable: Playable, analysis: Analysis, played: Complex | None = None) -> Details:
     """Raises ``ReceiveError`` for a capture that cannot be measured."""
     if burst.overrange:
         raise ReceiveError("the receiver was overranged; add attenuation before it")
-    channels = analysis.channels(frame.format.numerology)
-    measurement = measure_frame(
-        at_connector(burst.capture, burst),
-        burst.sample_rate_hz,
-        frame,
-        ReceiverOptions(analysis.equaliser, analysis.tracking, average=burst.averages > 1),
-        bandwidth_hz=channels.bandwidth_hz,
-        spacing_hz=channels.spacing_hz,
-        usable_bandwidth_hz=burst.usable_bandwidth_hz,
-        segment=analysis.segment,
-    )
-    played, output = measurement.at_frame_rate(frame, played)
-    drive = played * 10 ** (burst.input_dbm / 20)
-    return Details(measurement, drive, output, characterise(drive, output))
+    heard = playable.measure(at_connector(burst.capture, burst), burst, analysis, played)
+    drive = heard.played * 10 ** (burst.input_dbm / 20)
+    curves = characterise(drive, heard.output)
+    return Details(heard.measurement, drive, heard.output, curves, heard.figures, heard.warnings)
 
 
-def noise_floors(burst: Burst, measurement: Measurement) -> tuple[float, float]:
+def noise_floors(burst: Burst, measurement: Measurement | PlainMeasurement) -> tuple[float, float]:
     """The receiver's noise in the main and in the worse adjacent channel, over the main channel's power."""
     rate_hz, channels = burst.sample_rate_hz, measurement.channels
     assert burst.noise is not None
     noise = at_connector(burst.noise - burst.noise.mean(), burst)
     spectrum = welch(noise, rate_hz, segment_for(rate_hz, channels.bandwidth_hz))
     main, lower, upper = (channels.power_parts(spectrum, channel).sum() for channel in (0, -1, 1))
-    signal = measurement.shares["main"].sum() * measurement.received.averaged
+    signal = measurement.shares["main"].sum() * measurement.averaged
     return float(main / signal), float(max(lower, upper) / signal)
 
 
-def _floors(burst: Burst, measurement: Measurement, aclr_db: float | None) -> dict[str, Any]:
+def _with_floors(point: Point, burst: Burst, measurement: Measurement | PlainMeasurement) -> Point:
     in_band, adjacent = noise_floors(burst, measurement)
     floor_evm_db = db(in_band + 10 ** ((burst.floor_evm_db or -300) / 10))
     floor_aclr_db = -db(adjacent + 10 ** (-(burst.floor_aclr_db or 300) / 10))
-    near = measurement.evm_db < floor_evm_db + FLOOR_MARGIN_DB
-    near |= aclr_db is not None and aclr_db > floor_aclr_db - FLOOR_MARGIN_DB
-    return {
-        "floor_evm_db": floor_evm_db,
-        "floor_aclr_db": None if aclr_db is None else floor_aclr_db,
-        "near_floor": near,
-    }
+    near = point.evm_db is not None and point.evm_db < floor_evm_db + FLOOR_MARGIN_DB
+    if point.aclr_lower_db is None or point.aclr_upper_db is None:
+        return replace(point, floor_evm_db=floor_evm_db, near_floor=near)
+    near = near or max(point.aclr_lower_db, point.aclr_upper_db) > floor_aclr_db - FLOOR_MARGIN_DB
+    return replace(point, floor_evm_db=floor_evm_db, floor_aclr_db=floor_aclr_db, near_floor=near)
 
 
-def _efficiency(burst: Burst, output_mw: float) -> dict[str, Any]:
+def _with_efficiency(point: Point, burst: Burst, output_mw: float) -> Point:
     if not (dc_w := (burst.drain_v or 0.0) * (burst.drain_a or 0.0)) > 0:
-        return {}
-    return {
-        "dc_power_w": dc_w,
-        "drain_efficiency_percent": 0.1 * output_mw / dc_w,
-        "pae_percent": 0.1 * (output_mw - 10 ** (burst.input_dbm / 10)) / dc_w,
-    }
-
-
-def _bits(frame: Frame, measurement: Measurement) -> dict[str, Any]:
-    errors, constellation = measurement.bit_errors, make_constellation(frame.format.modulation)
-    if errors is None or constellation is None:
-        return {"mse": measurement.mse}
-    frame_bits = frame.format.blocks * len(frame.format.numerology.active) * constellation.bits_per_symbol
-    return {
-        "ber": errors.ratio,
-        "ber_low": errors.low,
-        "ber_high": errors.high,
-        "bit_errors": errors.errors,
-        "bits": errors.bits,
-        "throughput_bit_per_s": frame_bits / frame.format.duration_s,
-    }
-
-
-def _warnings(
-    record: PointRecord, frame: Frame, measurement: Measurement, near_floor: bool
-) -> tuple[str, ...]:
-    found = int(np.sum(frame.format.layout[measurement.received.slot_index] == DATA))
-    outside = [measurement.channels.why_outside(side, measurement.usable_bandwidth_hz) for side in (-1, 1)]
-    meter_off = (
-        record.burst.meter_dbm is not None and abs(record.burst.meter_dbm - db(measurement.power)) > 0.5
+        return point
+    return replace(
+        point,
+        dc_power_w=dc_w,
+        drain_efficiency_percent=0.1 * output_mw / dc_w,
+        pae_percent=0.1 * (output_mw - 10 ** (burst.input_dbm / 10)) / dc_w,
     )
+
+
+def _with_live_figures(point: Point, record: PointRecord, names: tuple[str, ...]) -> Point:
+    live = json.loads(record.results or "{}")
+    point = replace(point, kept=names, **{name: live.get(name) for name in names})
+    if point.evm_db is None:
+        raise ReceiveError(
+            live.get("problem") or "its EVM needs the scheme's plug-in, and the live run's is missing"
+        )
+    # The level of the error is the live run's, and its scatter over the frame is as measured now.
+    error, symbols = point.shares["error"], point.shares["symbols"]
+    scale = 10 ** (point.evm_db / 10) * sum(symbols) / sum(error)
+    return replace(point, shares={**point.shares, "error": [scale * part for part in error]})
+
+
+def _warnings(point: Point, record: PointRecord, details: Details) -> tuple[str, ...]:
+    measurement, meter_dbm = details.measurement, record.burst.meter_dbm
+    outside = [measurement.channels.why_outside(side, measurement.usable_bandwidth_hz) for side in (-1, 1)]
+    meter_off = meter_dbm is not None and abs(meter_dbm - db(measurement.power)) > 0.5
+    kept = "EVM and bit errors" if "evm_db" in point.kept else "bit errors"
     messages = {
-        f"within {FLOOR_MARGIN_DB:g} dB of the bench's own floor": near_floor,
-        f"only {found} of {frame.format.blocks} blocks were found": found < frame.format.blocks,
+        f"within {FLOOR_MARGIN_DB:g} dB of the bench's own floor": point.near_floor,
+        **dict.fromkeys(details.warnings, True),
         f"no ACLR: {outside[0] or outside[1]}": any(outside),
         "the predistorter found nothing to improve": bool(
             record.predistorter and not record.predistorter.rounds
         ),
         "the target output power could not be reached": record.target_reached is False,
         "the power sensor and the receiver differ by over 0.5 dB; calibrate": meter_off,
+        f"{kept} are kept from the live run, with its analysis settings, since they need the scheme's plug-in": bool(
+            point.kept
+        ),
     }
     return tuple(message for message, applies in messages.items() if applies)
 
@@ -213,45 +207,41 @@ def unmeasured(index: int, setting: Setting, problem: str) -> Point:
     return Point(index=index, problem=problem, **vars(setting))
 
 
-def summarise(record: PointRecord, frame: Frame, details: Details) -> Point:
+def summarise(record: PointRecord, playable: Playable, details: Details) -> Point:
     measurement, burst = details.measurement, record.burst
-    lower_db, upper_db = measurement.aclr_db(-1), measurement.aclr_db(1)
-    floors = _floors(
-        burst, measurement, None if lower_db is None or upper_db is None else max(lower_db, upper_db)
-    )
-    return Point(
+    point = Point(
         index=record.index,
         **vars(record.setting),
-        warnings=_warnings(record, frame, measurement, floors["near_floor"]),
         calibrated=burst.calibrated,
         input_dbm=burst.input_dbm,
         output_dbm=db(measurement.power),
         gain_db=db(measurement.power) - burst.input_dbm,
         meter_dbm=burst.meter_dbm,
-        papr_db=papr_db(frame.samples if record.played is None else record.played),
+        papr_db=papr_db(playable.samples if record.played is None else record.played),
         captured_papr_db=measurement.papr_db,
         evm_db=measurement.evm_db,
         evm_percent=100 * 10 ** (measurement.evm_db / 20),
-        aclr_lower_db=lower_db,
-        aclr_upper_db=upper_db,
+        aclr_lower_db=measurement.aclr_db(-1),
+        aclr_upper_db=measurement.aclr_db(1),
         alternate_lower_db=measurement.aclr_db(-2),
         alternate_upper_db=measurement.aclr_db(2),
         occupied_bandwidth_hz=measurement.spectrum.occupied_bandwidth_hz(),
-        side_info_error_rate=measurement.side_info_error_rate,
         p1db_dbm=details.curves.compression_dbm(1.0),
         p3db_dbm=details.curves.compression_dbm(3.0),
         target_reached=record.target_reached,
         servo_captures=record.servo_captures,
-        estimates=asdict(measurement.received.estimates),
+        estimates=asdict(measurement.estimates),
         shares={name: values.tolist() for name, values in measurement.shares.items()},
-        **floors,
-        **_bits(frame, measurement),
-        **_efficiency(burst, measurement.power),
+        **vars(details.figures),
     )
+    if playable.kept:
+        point = _with_live_figures(point, record, playable.kept)
+    point = _with_efficiency(_with_floors(point, burst, measurement), burst, measurement.power)
+    return replace(point, warnings=_warnings(point, record, details))
 
 
-def analyse_point(record: PointRecord, frame: Frame, analysis: Analysis) -> Point:
+def analyse_point(record: PointRecord, playable: Playable, analysis: Analysis) -> Point:
     try:
-        return summarise(record, frame, examine(record.burst, frame, analysis, record.played))
+        return summarise(record, playable, examine(record.burst, playable, analysis, record.played))
     except ReceiveError as error:
         return unmeasured(record.index, record.setting, str(error))

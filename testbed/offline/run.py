@@ -1,50 +1,50 @@
 """A logged run, opened lazily: its set-up, its samples, and the results that follow from them."""
 
+import contextlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from captures.log import DamagedError, Log, is_log
 from captures.recording import Recording
-from testbed.config.plan import Plan, Setting
+from testbed.config.axes import Setting
+from testbed.config.plan import Plan, load_scheme
+from testbed.config.plugins import blaming, tidy_name
 from testbed.config.reading import set_key, split_override, validate
 from testbed.offline.best import Best, find_best
 from testbed.offline.point import Details, Point, analyse_point, examine, unmeasured
 from testbed.parallel import Mapper
+from testbed.playing import Playable, PlayedFile, PlayedFrame
+from testbed.recorded import restore_frame
 from testbed.records import PointRecord, Probe
-from waveforms.dfrft import angle_offset
-from waveforms.frame import Frame, FrameFormat
-from waveforms.schemes.chirp import ChirpScheme
+from waveforms.frame import Frame
+from waveforms.schemes import SCHEMES, Scheme
 
 _BULK = ("rf_record_v", "transcript")
 _CHUNK = 12
 
 
-def frame_record(frame: Frame) -> dict[str, Any]:
-    record = vars(frame) | {"format": json.dumps(frame.format.describe())}
-    if isinstance(scheme := frame.format.make_scheme(), ChirpScheme):
-        duration_s = frame.format.numerology.symbol_duration_s
-        record["alpha_offset_rad"] = angle_offset(frame.side_info, duration_s, scheme.grid)
-    return record
-
-
 def frame_name(plan: Plan, scheme: str, modulation: str) -> str:
-    """By position, since a scheme's name is the user's text."""
+    """By position, since a scheme's name is the user's text. A file is stored once, for all modulations."""
     schemes, modulations = plan.sweep.schemes, plan.sweep.modulations
-    return f"{modulations.index(modulation) * len(schemes) + schemes.index(scheme):03d}"
+    row = 0 if plan.is_file(scheme) else modulations.index(modulation)
+    return f"{row * len(schemes) + schemes.index(scheme):03d}"
 
 
 class Run:
-    """``overrides`` are KEY=VALUE for the plan's ``analysis`` and ``limits`` tables. The log is never changed."""
+    """``overrides`` are KEY=VALUE for the plan's ``analysis`` and ``limits`` tables. The log is never changed.
+
+    ``schemes.NAME.type=file.py:Class`` lends it the plug-in of one of its schemes.
+    """
 
     def __init__(
         self, path: str | Path, overrides: Iterable[str] = (), *, points: list[Point] | None = None
     ) -> None:
         self._log = Log(path)
         self._overrides = tuple(overrides)
-        self._frames: dict[str, Frame] = {}
+        self._playables: dict[str, Playable] = {}
         self._points = points  # a live run has them already
         self._setup = self._log.read("setup")
         self.path = self._log.path
@@ -52,13 +52,18 @@ class Run:
         self.mode: str = self._log.attributes["mode"]  # hardware, mocked or simulated
         self.started: str = self._log.attributes["started"]
         tree = json.loads(self._setup["plan"])
+        lent = []  # plug-ins that the user names. One that only the log names is never loaded
         for keys, value in map(split_override, self._overrides):
-            if keys[0] not in ("analysis", "limits"):
+            if keys[0] == "schemes" and keys[2:] == ["type"] and isinstance(value, str):
+                lent.append((keys[1], value))
+            elif keys[0] in ("analysis", "limits"):
+                set_key(tree, keys, value)
+            else:
                 raise ValueError(
                     f"--set {'.'.join(keys)}: after a run only analysis.* and limits.* can change"
                 )
-            set_key(tree, keys, value)
         self.plan = validate(Plan, tree, "--set" if self._overrides else self.path)
+        self._scheme_classes = {name: load_scheme(tidy_name(reference), Path()) for name, reference in lent}
 
     @cached_property
     def _sessions(self) -> list[dict[str, Any]]:
@@ -79,6 +84,8 @@ class Run:
     def setup(self) -> dict[str, Any]:
         """Bench, plan, instruments, software, calibration date and mode, as plain values."""
         parsed = {key: json.loads(self._setup[key]) for key in ("bench", "plan", "instruments", "software")}
+        if "files" in self._setup:
+            parsed["files"] = json.loads(self._setup["files"])
         return parsed | {"calibration": self._setup.get("calibration_date"), "mode": self.mode}
 
     @property
@@ -86,14 +93,22 @@ class Run:
         """The points that have been committed."""
         return self._log.numbers("points")
 
-    def frame(self, scheme: str, modulation: str) -> Frame:
+    def _playable(self, scheme: str, modulation: str) -> Playable:
         name = frame_name(self.plan, scheme, modulation)
-        if name not in self._frames:
+        if name not in self._playables:
             record = self._log.read(f"frames/{name}")
-            frame_format = FrameFormat.from_description(json.loads(record["format"]))
-            arrays = (record[key] for key in ("seed", "symbols", "side_info", "papr_db", "samples"))
-            self._frames[name] = Frame(frame_format, *arrays)
-        return self._frames[name]
+            if self.plan.is_file(scheme):
+                self._playables[name] = PlayedFile.from_stored(record, self.plan.waveform.numerology)
+            else:
+                with blaming(scheme_class := self._scheme_classes.get(scheme)):
+                    self._playables[name] = PlayedFrame(*restore_frame(record, scheme_class))
+        return self._playables[name]
+
+    def frame(self, scheme: str, modulation: str) -> Frame:
+        """Of a plug-in that is not at hand, this is a stand-in with the same samples."""
+        if not isinstance(playable := self._playable(scheme, modulation), PlayedFrame):
+            raise ValueError(f"{scheme} is a file, not a frame; `played` gives its samples")
+        return playable.frame
 
     @property
     def probes(self) -> list[Probe]:
@@ -114,8 +129,8 @@ class Run:
             raise ValueError(f"{self.path} has no point {index}; it holds {held}")
         return self._read_point(index)
 
-    def _frame_of(self, record: PointRecord) -> Frame:
-        return self.frame(record.setting.scheme, record.setting.modulation)
+    def _playable_of(self, record: PointRecord) -> Playable:
+        return self._playable(record.setting.scheme, record.setting.modulation)
 
     def samples(self, index: int) -> Recording:
         """A point's raw capture: √mW at the receiver's connector, as the receiver gave it."""
@@ -128,22 +143,20 @@ class Run:
     def played(self, index: int) -> Recording:
         """One period of what the source played, predistortion included, at unit mean power."""
         record = self._record(index)
-        frame = self._frame_of(record)
-        samples = frame.samples if record.played is None else record.played
-        return Recording(
-            samples, frame.sample_rate_hz, record.setting.frequency_hz, {"frame": frame.describe()}
-        )
+        playable = self._playable_of(record)
+        samples = playable.samples if record.played is None else record.played
+        return Recording(samples, playable.sample_rate_hz, record.setting.frequency_hz, playable.metadata())
 
     def details(self, index: int) -> Details:
         """A point's aligned input and output, symbols, spectrum, and AM/AM and AM/PM curves."""
         record = self._record(index)
-        return examine(record.burst, self._frame_of(record), self.plan.analysis, record.played)
+        return examine(record.burst, self._playable_of(record), self.plan.analysis, record.played)
 
     def point(self, index: int) -> Point:
         """A point's results, from its raw capture. A damaged one has a ``problem`` and no metrics."""
         try:
             record = self._read_point(index)
-            return analyse_point(record, self._frame_of(record), self.plan.analysis)
+            return analyse_point(record, self._playable_of(record), self.plan.analysis)
         except DamagedError as error:
             planned = self._planned
             setting = (
@@ -184,6 +197,24 @@ class Run:
             count = f"{len(self.indices)} of {len(self._planned)} points"
             notes.insert(0, f"the run is {self.status}{reason}, with {count}".replace("is failed", "failed"))
         return list(dict.fromkeys(notes))
+
+
+def playable_of(run: Run, scheme: str, modulation: str) -> Playable:
+    """What the run played, as its log has it."""
+    return run._playable(scheme, modulation)
+
+
+def lend_schemes(run: Run, classes: Mapping[str, type[Scheme]]) -> None:
+    run._scheme_classes.update(classes)
+
+
+def side_bits_of(run: Run, scheme: str, modulation: str) -> int | None:
+    """None for a file, and for a plug-in of which the log does not say."""
+    if run.plan.type_of(scheme) in SCHEMES:
+        return run.plan.frame_format(scheme, modulation).make_scheme().side_bits
+    with contextlib.suppress(DamagedError):
+        return run._log.read_attributes(f"frames/{frame_name(run.plan, scheme, modulation)}").get("side_bits")
+    return None
 
 
 def _analyse_chunk(task: tuple[Path, tuple[str, ...], list[int]]) -> list[Point]:

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from testbed.offline.best import Best, Curve, by_curve
+from testbed.config.axes import BIAS_AXES, Condition, Series, by_curve, under
+from testbed.offline.best import Best, Curve
 from testbed.offline.point import Point
-from testbed.offline.run import Run
+from testbed.offline.run import Run, side_bits_of
 from testbed.styles import style_of
 
 TIE = (
@@ -38,11 +39,11 @@ def printable(text: object) -> str:
 
 
 def label(scheme: str, predistorted: bool = False) -> str:
-    return style_of(scheme).label + " + DPD" * predistorted
+    return style_of(scheme).label + (" + DPD" if predistorted else "")
 
 
-def condition(modulation: str, frequency_hz: float) -> str:
-    return f"{modulation.upper().replace('QAM', '-QAM').replace('GAUSSIAN', 'Gaussian')} at {frequency_hz / 1e6:g} MHz"
+def title_of(run: Run, condition: Condition) -> str:
+    return condition.title(modulated=not all(map(run.plan.is_file, run.plan.sweep.schemes)))
 
 
 def number(value: float | None, digits: int = 2, sign: str = "") -> str:
@@ -53,29 +54,30 @@ def _within(value: float | None, high: float | None, sign: str = "") -> str:
     return number(value, sign=sign) + ("" if value is None or high is None else f" ± {high - value:.2f}")
 
 
-def conditions(run: Run) -> list[tuple[str, float]]:
-    return list(dict.fromkeys((best.modulation, best.frequency_hz) for best in run.best))
+def conditions(run: Run) -> list[Condition]:
+    return list(dict.fromkeys(map(Condition.of, run.best)))
 
 
 def answer(run: Run) -> str:
-    """How much more clean power, in a sentence, for the first modulation and carrier."""
+    """How much more clean power, in a sentence, for the first modulation and carrier, at the best bias."""
     limits = f"{run.plan.limits.evm_db:g} dB EVM and {run.plan.limits.aclr_db:g} dB ACLR"
     clean = [best for best in run.best if best.output_dbm is not None]
     if not any(point.aclr_db is not None for point in run.analyze()):
         return "No point has both EVM and ACLR, so none can be judged against the limits."
     if not clean:
         return f"No measured level meets {limits}; lower the sweep, or set limits.search = true."
-    clean = [best for best in clean if best.group[1:3] == clean[0].group[1:3]]
+    first = Condition.of(clean[0]).without(*BIAS_AXES)
+    clean = [best for best in clean if Condition.of(best).without(*BIAS_AXES) == first]
     top = max(clean, key=lambda best: best.output_dbm or 0.0)
-    output_dbm, least = top.output_dbm or 0.0, "at least " * (top.limited_by == "sweep")
+    output_dbm, least = top.output_dbm or 0.0, "at least " if top.limited_by == "sweep" else ""
     sentence = f"{label(top.scheme, top.predistorted)} gives the most clean power: "
     sentence += f"{least}{output_dbm:.2f} dBm ({10 ** (output_dbm / 10 - 3):.3g} W)"
     if top.gain_over_ofdm_db is not None and top.scheme != "ofdm":
         sentence += f", {least}{top.gain_over_ofdm_db:.2f} dB more than {label('ofdm', top.predistorted)}"
-    sentence += f", within {limits} ({condition(top.modulation, top.frequency_hz)})."
-    return sentence + " The sweep ends too low to rank the schemes." * (
-        sum(b.limited_by == "sweep" for b in clean) > 1
-    )
+    sentence += f", within {limits} ({title_of(run, Condition.of(top))})."
+    if sum(best.limited_by == "sweep" for best in clean) > 1:
+        sentence += " The sweep ends too low to rank the schemes."
+    return sentence
 
 
 def cautions(run: Run) -> list[str]:
@@ -88,7 +90,8 @@ def cautions(run: Run) -> list[str]:
     notes += [
         f"Point {point.index} ({point.setting}) has no metrics: {point.problem}." for point in problems[:10]
     ]
-    notes += [f"{len(problems) - 10} more points have no metrics."] * (len(problems) > 10)
+    if len(problems) > 10:
+        notes.append(f"{len(problems) - 10} more points have no metrics.")
     counts = Counter(warning for point in points for warning in point.warnings)
     return notes + [
         f"{count} of {len(points)} points: {warning}." for warning, count in counts.most_common(10)
@@ -96,26 +99,24 @@ def cautions(run: Run) -> list[str]:
 
 
 def _best_row(best: Best, run: Run) -> list[str]:
-    least = ">= " * (best.limited_by == "sweep")
+    least = ">= " if best.limited_by == "sweep" else ""
+    gain = "-"
+    if best.scheme != "ofdm" and best.gain_over_ofdm_db is not None:
+        gain = least + _within(best.gain_over_ofdm_db, best.gain_high_db, "+")
     return [
         label(best.scheme, best.predistorted),
-        str(run.plan.frame_format(best.scheme, best.modulation).make_scheme().side_bits),
+        number(side_bits_of(run, best.scheme, best.modulation), 0),
         least + _within(best.output_dbm, best.output_high_dbm),
-        "-"
-        if best.scheme == "ofdm"
-        else least * (best.gain_over_ofdm_db is not None)
-        + _within(best.gain_over_ofdm_db, best.gain_high_db, "+"),
+        gain,
         number(best.papr_db),
         number(best.drain_efficiency_percent, 1),
         number(best.pae_percent, 1),
-        (best.note or _LIMITS[best.limited_by or ""]) + ", near the floor" * best.near_floor,
+        (best.note or _LIMITS[best.limited_by or ""]) + (", near the floor" if best.near_floor else ""),
     ]
 
 
-def best_rows(run: Run, modulation: str, frequency_hz: float) -> Rows:
-    rows: list[Sequence[str]] = [
-        _best_row(best, run) for best in run.best if best.group[1:3] == (modulation, frequency_hz)
-    ]
+def best_rows(run: Run, condition: Condition) -> Rows:
+    rows: list[Sequence[str]] = [_best_row(best, run) for best in under(condition, run.best)]
     heads = [
         "Scheme",
         "Side bits",
@@ -126,38 +127,33 @@ def best_rows(run: Run, modulation: str, frequency_hz: float) -> Rows:
         "PAE, %",
         "Limited by",
     ]
-    return Rows(f"Highest clean power, {condition(modulation, frequency_hz)} (95 % intervals)", heads, rows)
+    return Rows(f"Highest clean power, {title_of(run, condition)} (95 % intervals)", heads, rows)
 
 
-def curves_of(run: Run, modulation: str, frequency_hz: float) -> dict[tuple[str, bool], Curve]:
-    own = (point for point in run.analyze() if point.group[1:3] == (modulation, frequency_hz))
-    found = {
-        (group[0], group[3]): Curve.of(points, run.plan.limits) for group, points in by_curve(own).items()
-    }
-    return {key: curve for key, curve in found.items() if curve}
+def curves_of(run: Run, condition: Condition) -> dict[Series, Curve]:
+    own = by_curve(under(condition, run.analyze()))
+    return {key.series: curve for key, points in own.items() if (curve := Curve.of(points, run.plan.limits))}
 
 
-def common_power_dbm(run: Run, modulation: str, frequency_hz: float) -> float | None:
+def common_power_dbm(run: Run, condition: Condition) -> float | None:
     """The output at which to compare: the best without predistortion, within what every scheme reached."""
-    if not (curves := curves_of(run, modulation, frequency_hz)):
+    if not (curves := curves_of(run, condition)):
         return None
     outputs = [curve.values["output_dbm"][:, 0] for curve in curves.values()]
     low, high = max(float(o.min()) for o in outputs), min(float(o.max()) for o in outputs)
     clean = [
-        b.output_dbm
-        for b in run.best
-        if b.group[1:] == (modulation, frequency_hz, False) and b.output_dbm is not None
+        b.output_dbm for b in under(condition, run.best) if not b.predistorted and b.output_dbm is not None
     ]
     return min(max(max(clean, default=(low + high) / 2), low), high)
 
 
-def equal_power_rows(run: Run, modulation: str, frequency_hz: float) -> Rows | None:
+def equal_power_rows(run: Run, condition: Condition) -> Rows | None:
     from scipy.interpolate import PchipInterpolator
 
-    if (output_dbm := common_power_dbm(run, modulation, frequency_hz)) is None:
+    if (output_dbm := common_power_dbm(run, condition)) is None:
         return None
     rows: list[Sequence[str]] = []
-    for key, curve in curves_of(run, modulation, frequency_hz).items():
+    for key, curve in curves_of(run, condition).items():
         outputs = curve.values["output_dbm"][:, 0]
         rising = outputs > np.append(-np.inf, np.maximum.accumulate(outputs)[:-1])
         table = np.array([curve.values[m][rising, 0] for m in ("evm_db", "aclr_lower_db", "aclr_upper_db")]).T
@@ -176,19 +172,27 @@ def _errors(point: Point) -> str:
     return "-" if point.ber is None else f"{point.ber:.2e}" if point.ber else f"< {point.ber_high:.1e}"
 
 
+def _note(point: Point) -> str:
+    return point.problem or "; ".join(
+        ("search", *point.warnings) if point.kind == "search" else point.warnings
+    )
+
+
 def point_rows(run: Run) -> Rows:
-    heads = ["Point", "Scheme", "Symbols", "MHz", "In, dBm", "Out, dBm", "PAPR, dB", "EVM, dB"]
-    heads += ["ACLR lower", "ACLR upper", "BER", "Drain, %", "Note"]
+    swept = [axis for axis in BIAS_AXES if getattr(run.plan.sweep, axis.sweep_key)]
+    heads = ["Point", "Scheme", "Symbols", "MHz", *(axis.title for axis in swept), "In, dBm", "Out, dBm"]
+    heads += ["PAPR, dB", "EVM, dB", "ACLR lower", "ACLR upper", "BER", "Drain, %", "Note"]
     rows: list[Sequence[str]] = [
         [
             str(p.index),
-            p.scheme + " + DPD" * p.predistorted,
-            p.modulation,
+            f"{p.scheme} + DPD" if p.predistorted else p.scheme,
+            "file" if run.plan.is_file(p.scheme) else p.modulation,
             f"{p.frequency_hz / 1e6:g}",
+            *(f"{getattr(p, axis.name) or 0:g}" for axis in swept),
             *map(number, (p.input_dbm, p.output_dbm, p.papr_db, p.evm_db, p.aclr_lower_db, p.aclr_upper_db)),
             _errors(p),
             number(p.drain_efficiency_percent, 1),
-            p.problem or "; ".join(["search"] * (p.kind == "search") + list(p.warnings)),
+            _note(p),
         ]
         for p in run.analyze()
     ]

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from captures.atomic import atomic_write, refuse_overwrite
 from captures.log import is_log
+from testbed.config.axes import AXES, Condition, under
 from testbed.config.reading import differences
 from testbed.offline import tables
 from testbed.offline.definitions import DEFINITIONS
@@ -56,28 +57,28 @@ class _Gallery:
         ]
 
 
-def _section(run: Run, modulation: str, frequency_hz: float, gallery: _Gallery | None) -> dict[str, Any]:
+def _section(run: Run, condition: Condition, gallery: _Gallery | None) -> dict[str, Any]:
     section: dict[str, Any] = {
-        "title": tables.condition(modulation, frequency_hz),
-        "best": tables.best_rows(run, modulation, frequency_hz),
-        "equal": tables.equal_power_rows(run, modulation, frequency_hz),
+        "title": tables.title_of(run, condition),
+        "best": tables.best_rows(run, condition),
+        "equal": tables.equal_power_rows(run, condition),
         "lead": [],
         "pictures": [],
     }
-    points = [p for p in run.analyze() if p.group[1:3] == (modulation, frequency_hz) and not p.problem]
+    points = [point for point in under(condition, run.analyze()) if not point.problem]
     if gallery is None or not points:
         return section
 
     def add(name: str, caption: str, figure: Figure | None) -> list[_Picture]:
-        return gallery.add(f"{modulation}-{frequency_hz / 1e6:g}MHz-{name}", caption, figure)
+        return gallery.add(f"{condition.slug}-{name}", caption, figure)
 
-    best = [row for row in run.best if row.group[1:3] == (modulation, frequency_hz)]
+    best = under(condition, run.best)
     lead = (
         "aclr"
         if sum(b.limited_by == "aclr" for b in best) > sum(b.limited_by == "evm" for b in best)
         else "evm"
     )
-    target_dbm = tables.common_power_dbm(run, modulation, frequency_hz)
+    target_dbm = tables.common_power_dbm(run, condition)
     shown = signals.snapshots(run, points, target_dbm)
     section["lead"] = add(
         "comparison",
@@ -86,7 +87,11 @@ def _section(run: Run, modulation: str, frequency_hz: float, gallery: _Gallery |
     )
     near = "near equal output power"
     section["pictures"] = [
-        *add("ccdf", "Share of blocks at or above a PAPR, as sent.", signals.ccdf_figure(run, modulation)),
+        *add(
+            "ccdf",
+            "Share of blocks at or above a PAPR, as sent. A file is cut into pieces of the same number of symbols.",
+            signals.ccdf_figure(run, points),
+        ),
         *add(
             "spectra",
             f"Output spectra {near}. Main and adjacent channels are shaded.",
@@ -117,16 +122,32 @@ def _section(run: Run, modulation: str, frequency_hz: float, gallery: _Gallery |
     return section
 
 
+def _along_axes(run: Run, gallery: _Gallery) -> list[_Picture]:
+    """For each axis that has a figure of its own and is swept, one for each setting of the other axes."""
+    pictures = []
+    for axis in (axis for axis in AXES if axis.title and len(run.plan.sweep.values_of(axis)) > 1):
+        others = dict.fromkeys(condition.without(axis) for condition in tables.conditions(run))
+        for rest in list(others)[:_MOST_SECTIONS]:
+            rows = [best for best in run.best if Condition.of(best).without(axis) == rest]
+            what = axis.title.split(",")[0].lower()
+            caption = (
+                f"Highest clean power, and drain efficiency there, against {what}: {tables.title_of(run, rest)}. "
+                "An arrow marks a lower bound."
+            )
+            pictures += gallery.add(f"{rest.slug}-{axis.name}", caption, sweeps.along(run, rows, axis))
+    return pictures
+
+
 def _across(runs: Sequence[Run], gallery: _Gallery) -> dict[str, Any]:
     latest, pictures = runs[-1], []
-    for modulation, frequency_hz in tables.conditions(latest)[:_MOST_SECTIONS]:
-        name, title = f"{modulation}-{frequency_hz / 1e6:g}MHz", tables.condition(modulation, frequency_hz)
+    for condition in tables.conditions(latest)[:_MOST_SECTIONS]:
+        name, title = condition.slug, tables.title_of(latest, condition)
         caption = f"All runs, {title}. The latest has markers; earlier ones are fainter with age."
-        pictures += gallery.add(f"{name}-overlay", caption, sweeps.overlay(runs, modulation, frequency_hz))
+        pictures += gallery.add(f"{name}-overlay", caption, sweeps.overlay(runs, condition))
         pictures += gallery.add(
             f"{name}-trend",
             f"Highest clean power over time, {title}.",
-            sweeps.trend(runs, modulation, frequency_hz),
+            sweeps.trend(runs, condition),
         )
     rows: list[Sequence[str]] = [
         [
@@ -156,9 +177,10 @@ def write_report(
     gallery = _Gallery(Path(figures) if figures else None, force)
     with rc_context(STYLE):
         sections = [
-            _section(run, *key, gallery if n < _MOST_SECTIONS else None)
-            for n, key in enumerate(tables.conditions(run))
+            _section(run, condition, gallery if n < _MOST_SECTIONS else None)
+            for n, condition in enumerate(tables.conditions(run))
         ]
+        along = _along_axes(run, gallery)
         across = _across(ordered, gallery) if len(ordered) > 1 else None
     loader = FileSystemLoader(Path(__file__).parent, encoding="utf-8")
     page = Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template("page.html")
@@ -168,6 +190,7 @@ def write_report(
         cautions=tables.cautions(run),
         tie=tables.TIE,
         sections=sections,
+        along=along,
         across=across,
         points=tables.point_rows(run),
         instruments=tables.Rows("Instruments", ["Role", "Identity"], list(run.setup["instruments"].items())),

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from testbed.config.axes import Series
 from testbed.offline.tables import MODES, label, printable
 from testbed.styles import style_of
 
@@ -47,7 +48,7 @@ def look(scheme: str, predistorted: bool = False) -> dict[str, Any]:
     }
 
 
-def legend(axes: Axes, curves: Sequence[tuple[str, bool]], beside: bool = False) -> None:
+def legend(axes: Axes, curves: Sequence[Series], beside: bool = False) -> None:
     """One entry a scheme, one for predistortion, and whatever else has a label; clear of the curves."""
     schemes = list(dict.fromkeys(scheme for scheme, _ in curves))
     handles: list[Any] = [Line2D([], [], **look(scheme)) for scheme in schemes]

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from testbed.offline.best import by_curve
+from testbed.config.axes import Series, by_curve
 from testbed.offline.point import Point
-from testbed.offline.run import Run
+from testbed.offline.run import Run, playable_of
 from testbed.offline.tables import label, printable
 from testbed.report.canvas import FLOOR, canvas, legend, look
 from testbed.report.sweeps import logarithmic
 from waveforms.arrays import Complex, Real
 from waveforms.metrics import ccdf
+from waveforms.receiver.measurement import Measurement
 from waveforms.spectrum import Channels
 
 _SYMBOLS = 6000
@@ -26,15 +27,15 @@ class Snapshot:
 
     mode: str
     point: Point
-    symbols: Complex
+    symbols: Complex | None  # a file has none
     frequencies_hz: Real
     density_dbm_per_hz: Real
-    evm_by_subcarrier_db: Real
+    evm_by_subcarrier_db: Real | None
     channels: Channels
 
     @property
-    def curve(self) -> tuple[str, bool]:
-        return self.point.scheme, self.point.predistorted
+    def curve(self) -> Series:
+        return Series.of(self.point)
 
 
 def snapshots(run: Run, points: Sequence[Point], output_dbm: float | None) -> list[Snapshot]:
@@ -54,32 +55,30 @@ def snapshots(run: Run, points: Sequence[Point], output_dbm: float | None) -> li
             values[shown][: shown.sum() // width * width].reshape(-1, width).mean(axis=1)
             for values in (spectrum.frequencies_hz, spectrum.density)
         )
-        symbols = measured.symbols.ravel()[:_SYMBOLS].copy()
+        symbols = evm_db = None
+        if isinstance(measured, Measurement):
+            symbols, evm_db = measured.symbols.ravel()[:_SYMBOLS].copy(), measured.evm_by_subcarrier_db
         density_db = 10 * np.log10(density + 1e-30)
-        found.append(
-            Snapshot(
-                run.mode, point, symbols, frequencies_hz, density_db, measured.evm_by_subcarrier_db, channels
-            )
-        )
+        found.append(Snapshot(run.mode, point, symbols, frequencies_hz, density_db, evm_db, channels))
     return found
 
 
-def ccdf_figure(run: Run, modulation: str) -> Figure:
+def ccdf_figure(run: Run, points: Sequence[Point]) -> Figure:
     figure, (axes,) = canvas(run.mode)
-    schemes = list(
-        dict.fromkeys(p.scheme for p in run.analyze() if p.modulation == modulation and not p.problem)
-    )
+    schemes = list(dict.fromkeys(point.scheme for point in points))
     for scheme in schemes:
-        axes.plot(*ccdf(run.frame(scheme, modulation).papr_db), markevery=0.2, **look(scheme))
+        axes.plot(
+            *ccdf(playable_of(run, scheme, points[0].modulation).block_papr_db), markevery=0.2, **look(scheme)
+        )
     logarithmic(axes)
     axes.set(xlabel="PAPR of a block, dB", ylabel="Share of blocks")
-    legend(axes, [(scheme, False) for scheme in schemes])
+    legend(axes, [Series(scheme, False) for scheme in schemes])
     return figure
 
 
 def spectra(shown: Sequence[Snapshot]) -> Figure:
     figure, (axes,) = canvas(shown[0].mode)
-    channels = shown[0].channels
+    channels = max((snapshot.channels for snapshot in shown), key=lambda channels: channels.bandwidth_hz)
     for channel in (-1, 0, 1):
         edges_hz = channels.centre_of(channel) + channels.bandwidth_hz * np.array([-0.5, 0.5])
         axes.axvspan(*edges_hz / 1e6, color="#f3e3d3" if channel else "#dfe9f3", zorder=0, linewidth=0)
@@ -96,16 +95,20 @@ def spectra(shown: Sequence[Snapshot]) -> Figure:
     return figure
 
 
-def constellations(shown: Sequence[Snapshot]) -> Figure:
+def constellations(snapshots: Sequence[Snapshot]) -> Figure | None:
+    # Without its plug-in a scheme's symbols cannot be decoded.
+    shown = [(each, each.symbols) for each in snapshots if each.symbols is not None and not each.point.kept]
+    if not shown:
+        return None
     columns = min(len(shown), 6)
     rows = -(-len(shown) // columns)
-    figure, panels = canvas(shown[0].mode, columns, rows, (max(1.9 * columns, 3), 2.3 * rows + 0.1))
-    reach = 1.15 * max(float(np.quantile(np.abs(snapshot.symbols.real), 0.999)) for snapshot in shown)
-    for axes, snapshot in zip(panels, shown, strict=False):
+    figure, panels = canvas(snapshots[0].mode, columns, rows, (max(1.9 * columns, 3), 2.3 * rows + 0.1))
+    reach = 1.15 * max(float(np.quantile(np.abs(symbols.real), 0.999)) for _, symbols in shown)
+    for axes, (snapshot, symbols) in zip(panels, shown, strict=False):
         point, colour = snapshot.point, look(snapshot.point.scheme)["color"]
         axes.plot(
-            snapshot.symbols.real,
-            snapshot.symbols.imag,
+            symbols.real,
+            symbols.imag,
             ".",
             color=colour,
             markersize=2 if (point.evm_db or 0) > -35 else 4,
@@ -129,12 +132,14 @@ def constellations(shown: Sequence[Snapshot]) -> Figure:
     return figure
 
 
-def subcarriers(run: Run, shown: Sequence[Snapshot]) -> Figure:
+def subcarriers(run: Run, shown: Sequence[Snapshot]) -> Figure | None:
+    if not (shown := [snapshot for snapshot in shown if snapshot.evm_by_subcarrier_db is not None]):
+        return None
     figure, (axes,) = canvas(run.mode)
     for snapshot in shown:
         axes.plot(
             run.plan.waveform.numerology.bins,
-            snapshot.evm_by_subcarrier_db,
+            np.asarray(snapshot.evm_by_subcarrier_db),
             markevery=0.15,
             **look(*snapshot.curve),
         )

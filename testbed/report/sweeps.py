@@ -11,28 +11,27 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from testbed.offline.best import Best, by_curve
+from testbed.config.axes import Axis, Condition, Series, by_curve, under
+from testbed.offline.best import Best
 from testbed.offline.point import Point
 from testbed.offline.run import Run
 from testbed.report.canvas import FLOOR, LIMIT, canvas, legend, look
 
 
-def _draw(
-    axes: Axes, points: Sequence[Point], metric: str, title: str, **changes: Any
-) -> list[tuple[str, bool]]:
+def _draw(axes: Axes, points: Sequence[Point], metric: str, title: str, **changes: Any) -> list[Series]:
     """One curve a scheme. Returns those that had something to draw."""
     drawn = []
-    for (scheme, _, _, predistorted), own in by_curve(points).items():
+    for curve, own in by_curve(points).items():
         rows = sorted((p.input_dbm, p.output_dbm, v) for p in own if (v := getattr(p, metric)) is not None)
         if rows:
-            axes.plot(*np.array(rows)[:, 1:].T, **look(scheme, predistorted) | changes)
-            drawn.append((scheme, predistorted))
+            axes.plot(*np.array(rows)[:, 1:].T, **look(*curve.series) | changes)
+            drawn.append(curve.series)
     calibrated = all(point.calibrated for point in points)
     axes.set(xlabel="Output power, dBm" + ("" if calibrated else " (uncalibrated)"), ylabel=title)
     return drawn
 
 
-def _quality(axes: Axes, run: Run, points: Sequence[Point], which: str) -> list[tuple[str, bool]]:
+def _quality(axes: Axes, run: Run, points: Sequence[Point], which: str) -> list[Series]:
     drawn = _draw(axes, points, f"{which}_db", f"{which.upper()}, dB")
     limit_db = getattr(run.plan.limits, f"{which}_db")
     axes.axhline(limit_db, color=LIMIT, linewidth=1, label=f"limit, {limit_db:g} dB")
@@ -113,7 +112,9 @@ def logarithmic(axes: Axes) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def errors(run: Run, points: Sequence[Point]) -> Figure:
+def errors(run: Run, points: Sequence[Point]) -> Figure | None:
+    if not (points := [point for point in points if point.ber is not None or point.mse is not None]):
+        return None
     figure, (axes,) = canvas(run.mode)
     if points[0].mse is not None:
         _draw(axes, points, "mse", "Mean squared error")
@@ -124,15 +125,45 @@ def errors(run: Run, points: Sequence[Point]) -> Figure:
         outputs = [point.output_dbm or 0.0 for point in points]
         axes.set(xlim=(min(outputs) - 0.5, max(outputs) + 0.5), ylim=(bound / 5, 1))
     logarithmic(axes)
-    legend(axes, [(point.scheme, point.predistorted) for point in points])
+    legend(axes, [Series.of(point) for point in points])
     return figure
 
 
-def overlay(runs: Sequence[Run], modulation: str, frequency_hz: float) -> Figure:
+def along(run: Run, rows: Sequence[Best], axis: Axis) -> Figure | None:
+    """Each scheme's highest clean power, and its efficiency there, against a swept axis."""
+    clean = sorted(
+        (row for row in rows if row.output_dbm is not None), key=lambda row: getattr(row, axis.name)
+    )
+    if not clean:
+        return None
+    figure, (power, efficient) = canvas(run.mode, columns=2, size=(11, 3.2))
+    drawn = list(dict.fromkeys(map(Series.of, clean)))
+    for series in drawn:
+        own = [row for row in clean if Series.of(row) == series]
+        values, outputs = [getattr(row, axis.name) for row in own], [row.output_dbm or 0.0 for row in own]
+        bounded = [row.limited_by == "sweep" for row in own]
+        errors_db = [
+            0.2 if row.limited_by == "sweep" else (row.output_high_dbm or dbm) - dbm
+            for row, dbm in zip(own, outputs, strict=True)
+        ]
+        power.errorbar(values, outputs, errors_db, lolims=bounded, capsize=2, **look(*series))
+        efficient.plot(
+            values, np.array([row.drain_efficiency_percent for row in own], float), **look(*series)
+        )
+    calibrated = all(row.calibrated for row in clean)
+    power.set(
+        xlabel=axis.title, ylabel="Highest clean power, dBm" + ("" if calibrated else " (uncalibrated)")
+    )
+    efficient.set(xlabel=axis.title, ylabel="Drain efficiency, %")
+    legend(efficient, drawn, beside=True)
+    return figure
+
+
+def overlay(runs: Sequence[Run], condition: Condition) -> Figure:
     figure, panels = canvas(runs[-1].mode, columns=2, size=(11, 3.7))
     drawn = []
     for age, run in enumerate(runs):
-        points = [p for p in run.analyze() if p.group[1:3] == (modulation, frequency_hz) and not p.problem]
+        points = [point for point in under(condition, run.analyze()) if not point.problem]
         for axes, which in zip(panels, ("evm", "aclr"), strict=True):
             if run is runs[-1]:
                 drawn = _quality(axes, run, points, which)
@@ -142,14 +173,14 @@ def overlay(runs: Sequence[Run], modulation: str, frequency_hz: float) -> Figure
     return figure
 
 
-def trend(runs: Sequence[Run], modulation: str, frequency_hz: float) -> Figure | None:
-    series: dict[tuple[str, bool], list[tuple[datetime, float, float]]] = {}
+def trend(runs: Sequence[Run], condition: Condition) -> Figure | None:
+    series: dict[Series, list[tuple[datetime, float, float]]] = {}
     for run in runs:
-        for best in run.best:
-            if best.group[1:3] == (modulation, frequency_hz) and best.output_dbm is not None:
+        for best in under(condition, run.best):
+            if best.output_dbm is not None:
                 error_db = 0.0 if best.output_high_dbm is None else best.output_high_dbm - best.output_dbm
                 row = datetime.fromisoformat(run.started), best.output_dbm, error_db
-                series.setdefault((best.scheme, best.predistorted), []).append(row)
+                series.setdefault(Series.of(best), []).append(row)
     if not series:
         return None
     figure, (axes,) = canvas(runs[-1].mode, size=(11, 3.2))

@@ -2,16 +2,14 @@
 
 from contextlib import ExitStack
 
-import numpy as np
-
 from drivers import catalogue
 from drivers.context import Context
+from drivers.contract.signals import CARRIER_HZ, RATE_HZ, multitone
 from drivers.emulators.lab import Lab
 from drivers.simulation.truth import Simulation
 from drivers.simulation.world import Wiring, World
 from drivers.usrp.stand_in import StandIn
 
-CARRIER_HZ, RATE_HZ, PERIOD = 500e6, 20e6, 2048
 QUICK_S = 0.4  # the timeout of tests that wait for one
 
 _REQUIRED = {"receiver": {"damage_dbm": 20}, "power_meter": {"damage_dbm": 20}}
@@ -63,35 +61,3 @@ class Rig(ExitStack):
 
     def fail_next(self, kind, skip=0, lasting=False):
         self.lab.fail(self.lab.exchanges + skip, kind, lasting)
-
-
-def multitone(count=PERIOD, seed=0):
-    """One period with a mean power of 1, a fifth of the rate wide and lopsided, so that a mirror shows."""
-    spectrum = np.zeros(count, complex)
-    bins = np.r_[-(count // 20) : 0, 2 : 3 * count // 20]
-    spectrum[bins] = np.exp(2j * np.pi * np.random.default_rng(seed).random(len(bins)))
-    samples = np.fft.ifft(spectrum)
-    return samples / np.sqrt(np.mean(np.abs(samples) ** 2))
-
-
-def dbm(samples):
-    return 10 * np.log10(np.mean(np.abs(samples) ** 2))
-
-
-def crest_db(samples):
-    return 20 * np.log10(np.abs(samples).max()) - dbm(samples)
-
-
-def mismatch_db(captured, rate_hz, period):
-    """The share of a capture that is left after the best delayed and scaled copy of the looped period."""
-    spectrum = np.fft.fft(period)
-    used = np.abs(spectrum) > 1e-6 * np.abs(spectrum).max()
-    cycles = np.fft.fftfreq(len(period))[used]
-    captured = captured[: round(len(period) * rate_hz / RATE_HZ)]
-    tones = np.exp(2j * np.pi * np.outer(np.arange(len(captured)) * (RATE_HZ / rate_hz), cycles))
-    cross = (captured @ tones.conj()) * spectrum[used].conj()
-    padded = np.zeros(256 * len(period), complex)
-    padded[np.rint(cycles * len(period)).astype(int)] = cross
-    delay = np.abs(np.fft.ifft(padded)).argmax() / 256
-    copy = tones @ (spectrum[used] * np.exp(-2j * np.pi * cycles * delay))
-    return dbm(captured - copy * np.vdot(copy, captured) / np.vdot(copy, copy)) - dbm(captured)

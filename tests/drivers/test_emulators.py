@@ -6,8 +6,9 @@ import threading
 import numpy as np
 import pytest
 
+from drivers.contract.signals import CARRIER_HZ, RATE_HZ
 from drivers.emulators import grammar
-from tests.drivers.rigs import CARRIER_HZ, RATE_HZ, Rig
+from tests.drivers.rigs import Rig
 
 
 def talk(rig, name, message):

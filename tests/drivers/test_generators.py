@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
+from drivers.contract.signals import CARRIER_HZ, RATE_HZ, multitone
 from drivers.emulators.grammar import ScpiError
 from drivers.roles import InstrumentError, UnsupportedError
-from tests.drivers.rigs import CARRIER_HZ, QUICK_S, RATE_HZ, multitone
+from tests.drivers.rigs import QUICK_S
 
 both = pytest.mark.parametrize("driver", ["rs-smw", "keysight-mxg"])
 

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from drivers.catalogue import CATALOGUE
+from drivers.contract.signals import CARRIER_HZ, RATE_HZ
 from drivers.roles import InstrumentError
-from tests.drivers.rigs import CARRIER_HZ, QUICK_S, RATE_HZ, Rig
+from tests.drivers.rigs import QUICK_S, Rig
 
 TRANSCRIPTS = Path(__file__).with_name("transcripts")
 EVERY = os.environ.get("FRFDM_EVERY_FAULT") == "1"  # else a sample, since each costs a timeout

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from drivers.contract.signals import CARRIER_HZ, PERIOD, RATE_HZ, dbm, mismatch_db, multitone
 from drivers.roles import InstrumentError, UnsupportedError
-from tests.drivers.rigs import CARRIER_HZ, PERIOD, RATE_HZ, dbm, mismatch_db, multitone
 
 SCOPES = ["keysight-infiniium", "keysight-infiniivision", "tektronix-mso"]
 DURATION_S = PERIOD / RATE_HZ

@@ -1,8 +1,9 @@
 import pytest
 
 from drivers.context import Context
+from drivers.contract.signals import CARRIER_HZ, RATE_HZ, multitone
 from drivers.roles import InstrumentError, UnsupportedError
-from tests.drivers.rigs import CARRIER_HZ, QUICK_S, RATE_HZ, Rig, multitone
+from tests.drivers.rigs import QUICK_S, Rig
 
 E3631A = {"driver": "keysight-e36xx", "model": "E3631A"}
 

@@ -27,6 +27,7 @@ _PLANS = (
     ("sweep.input_dbm=[9]", "sweep.frequencies_hz=[2e9,3e9]", "sweep.repeats=2"),
 )
 _KINDS = ("declaration", "amplifier", "link", "signal", "one client")
+_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL
 _LONGEST_RUN = 900  # messages, about
 
 
@@ -92,9 +93,7 @@ def troubled_run(folder, seed):
             what = f"{link} is {'silent' if silent else 'cut'} for {gap_s} s"
             at_random(what, lambda: wire.proxies[link].drop(gap_s, silent))
         if "signal" in kinds:
-            number = signal.Signals(
-                rng.choice([signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
-            )
+            number = signal.Signals(rng.choice(_SIGNALS))
             at_random(number.name, lambda: process.send_signal(number))
         if "one client" in kinds:
             story.append("one client")
@@ -116,7 +115,10 @@ def troubled_run(folder, seed):
             wrong.append("the bias moved under RF")
         if failed_at and len(wire.bursts) > failed_at[0] + 1:
             wrong.append(f"{len(wire.bursts) - failed_at[0]} bursts went into the failed amplifier")
-        if process.returncode not in (0, 2, 3, 129, 130, 143, -signal.SIGKILL) or "unexpected" in messages:
+        if (
+            process.returncode not in (0, 2, 3, *(status for n in _SIGNALS for status in (128 + n, -n)))
+            or "unexpected" in messages
+        ):
             wrong.append(f"exit status {process.returncode}: {messages[-300:]}")
     return "; ".join(story), process.returncode, wrong
 

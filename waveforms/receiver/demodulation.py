@@ -42,7 +42,7 @@ class Estimates:
     phase_deg: float
     dc_dbc: float
     lo_leakage_dbc: float | None  # None, and counted as DC, when there is no carrier offset to part them
-    image_dbc: float  # IQ imbalance of source and receiver together
+    image_dbc: float | None  # IQ imbalance of source and receiver together; a file has no estimate
     iq_gain_db: float | None  # the receiver's own share, given a carrier offset
     iq_phase_deg: float | None
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from waveforms.arrays import Complex, Real
+from waveforms.arrays import Complex
 from waveforms.metrics import mean_power
 from waveforms.receiver.acquisition import acquire
 from waveforms.resample import resample, tone
-from waveforms.spectrum import welch
+from waveforms.spectrum import Spectrum, welch
 
 _SYMBOLS = 3000  # bandwidth × time of a look: noise then matches the waveform by 0.5 % of its power at most
 _LEAST_MATCH = 0.02  # the strongest of six Rayleigh paths carries 17 % or more
@@ -95,21 +95,32 @@ def _direct_share(seen: Complex, start: float, likeness: Likeness) -> float:
     return max(shares)
 
 
-def _band(bins: Real, width: int) -> Real:
-    """The power in a band of ``width`` bins about each bin."""
-    return np.convolve(bins, np.ones(min(width, len(bins))), "same")
+def _look(samples: Complex, rate_hz: float, likeness: Likeness) -> Complex:
+    look = samples[: math.ceil(likeness.look_s * rate_hz)]
+    return look if likeness.has_carrier else look - samples.mean()
+
+
+def _spectrum(look: Complex, rate_hz: float, likeness: Likeness) -> Spectrum:
+    """Some 32 bins across the band, and enough segments that noise alone stays under twice its floor."""
+    segment = 2 ** math.ceil(math.log2(32 * rate_hz / likeness.width_hz))
+    return welch(look, rate_hz, max(min(segment, len(look) // 16), 8))
+
+
+def _centre_hz(spectrum: Spectrum, likeness: Likeness) -> float:
+    """The band lies where the most power is, which allows for any carrier offset inside the capture."""
+    width = 2 * math.ceil(0.5 * likeness.width_hz / spectrum.bin_hz) + 1
+    in_band = np.convolve(spectrum.density, np.ones(min(width, len(spectrum.density))), "same")
+    return float(spectrum.frequencies_hz[in_band >= 0.98 * in_band.max()].mean())
+
+
+def band_centre_hz(samples: Complex, rate_hz: float, likeness: Likeness) -> float:
+    return _centre_hz(_spectrum(_look(samples, rate_hz, likeness), rate_hz, likeness), likeness)
 
 
 def sight(samples: Complex, rate_hz: float, usable_bandwidth_hz: float, likeness: Likeness) -> Sighting:
-    whole = samples if likeness.has_carrier else samples - samples.mean()
-    look = whole[: math.ceil(likeness.look_s * rate_hz)]
-    segment = 2 ** math.ceil(math.log2(32 * rate_hz / likeness.width_hz))
-    spectrum = welch(look, rate_hz, max(min(segment, len(look) // 16), 8))
-    bins = spectrum.density * spectrum.bin_hz
-
-    # The band lies where the most power is, which allows for any carrier offset inside the capture.
-    in_band = _band(bins, 2 * math.ceil(0.5 * likeness.width_hz / spectrum.bin_hz) + 1)
-    centre_hz = float(spectrum.frequencies_hz[in_band >= 0.98 * in_band.max()].mean())
+    look = _look(samples, rate_hz, likeness)
+    spectrum = _spectrum(look, rate_hz, likeness)
+    bins, centre_hz = spectrum.density * spectrum.bin_hz, _centre_hz(spectrum, likeness)
     beside = np.abs(spectrum.frequencies_hz - centre_hz) > 0.6 * likeness.width_hz + spectrum.bin_hz
     beside &= np.abs(spectrum.frequencies_hz) < usable_bandwidth_hz / 2
     floor = float(np.quantile(bins[beside], 0.2)) if beside.sum() >= 4 else 0.0
@@ -128,7 +139,7 @@ def sight(samples: Complex, rate_hz: float, usable_bandwidth_hz: float, likeness
     stray = line * total if line > 0.1 + 8 * likeness.line_share else 0.0
     if (outside := float(above[beside].sum())) > 0.5 * power:
         stray = max(stray, outside)
-    peak = float(np.abs(whole).max()) ** 2
+    peak = float(np.abs(samples if likeness.has_carrier else samples - samples.mean()).max()) ** 2
     likely_peak, fading = peak, False
     if found:
         sent = np.resize(np.roll(likeness.period, round(fix.frame_start)), len(low))

@@ -1,5 +1,6 @@
-"""The waveforms under comparison. A new scheme is one file here and one line in ``SCHEMES``."""
+"""The waveforms under comparison. A new built-in one is one file here and one line in ``SCHEMES``."""
 
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -9,9 +10,10 @@ from waveforms.schemes.clipping import Clipping
 from waveforms.schemes.eigen import DaFrfdmEigen
 from waveforms.schemes.ofdm import Ofdm
 from waveforms.schemes.pts import Pts
+from waveforms.schemes.selective import PhaseScheme
 from waveforms.schemes.slm import Slm
 
-__all__ = ["SCHEMES", "Encoded", "Scheme", "make_scheme"]
+__all__ = ["SCHEMES", "Encoded", "PhaseScheme", "Scheme", "configure", "make_scheme"]
 
 SCHEMES: dict[str, type[Scheme]] = {
     scheme.name: scheme
@@ -31,8 +33,12 @@ def make_scheme(name: str, /, **options: Any) -> Scheme:
     """The scheme of that name. Its options are the fields of its class, and default to the paper's."""
     if not isinstance(name, str) or name not in SCHEMES:
         raise unknown("scheme", name, list(SCHEMES))
-    known = [field.name for field in fields(SCHEMES[name])]
+    return configure(SCHEMES[name], options)
+
+
+def configure(scheme_class: type[Scheme], options: Mapping[str, Any]) -> Scheme:
+    known = [field.name for field in fields(scheme_class)]
     for option in options:
         if option not in known:
-            raise unknown(f"{name} option", option, known)
-    return SCHEMES[name](**options)
+            raise unknown(f"{scheme_class.name} option", option, known)
+    return scheme_class(**options)

@@ -27,13 +27,18 @@ class Encoded:
 class Scheme:
     """A way to put blocks of symbols, [blocks, N], on subcarriers. Its fields are its options.
 
-    A subclass overrides what it does differently from OFDM: ``choices``, ``_encode``, ``_precode`` with
-    ``_decode``, or ``_modulate``. These get inputs that have been checked.
+    A subclass overrides what it does differently from OFDM: ``choices``, ``choose``, ``to_subcarriers`` with
+    ``from_subcarriers``, or ``to_samples``. These get inputs that have been checked, and are theirs to change.
     """
 
     name: ClassVar[str]
+    power_tolerance_db: ClassVar[float] = 0.1  # by which ``check_scheme`` lets precoding change the power
     oversampling: int = 10
     nulls: Sequence[int] = ()
+
+    def __init_subclass__(cls) -> None:
+        if not hasattr(cls, "name") and cls.__module__.split(".")[0] != "waveforms":
+            cls.name = cls.__name__
 
     def __post_init__(self) -> None:
         self._require_whole("oversampling", 1, MAX_OVERSAMPLING)
@@ -51,7 +56,28 @@ class Scheme:
     @property
     def side_bits(self) -> int:
         """Bits of side information a block."""
-        return (self.choices - 1).bit_length()
+        return int(self.choices - 1).bit_length()
+
+    def choose(self, symbols: Complex) -> Integers:
+        """Each block's side information. By default all ``choices`` are tried, for the lowest peak."""
+        best, lowest_db = np.zeros(len(symbols), np.int64), np.full(len(symbols), np.inf)
+        for choice in range(self.choices if self.choices > 1 else 0):
+            papr_db = self._papr_db(symbols, np.full(len(symbols), choice))
+            lower = papr_db < lowest_db - 1e-4  # the first of a tie is sent
+            best[lower], lowest_db[lower] = choice, papr_db[lower]
+        return best
+
+    def to_subcarriers(self, symbols: Complex, side_info: Integers) -> Complex:
+        """The values on the subcarriers, [blocks, N]."""
+        return symbols
+
+    def from_subcarriers(self, subcarriers: Complex, side_info: Integers) -> Complex:
+        """The inverse of ``to_subcarriers``."""
+        return subcarriers
+
+    def to_samples(self, subcarriers: Complex) -> Complex:
+        """[blocks, N·L] samples. What this does beyond an inverse FFT is not undone, and counts in the EVM."""
+        return oversample(subcarriers, self.oversampling)
 
     def encode(self, symbols: Complex) -> Encoded:
         """Choose each block's side information."""
@@ -66,7 +92,8 @@ class Scheme:
         """The inverse of ``precode``. Null subcarriers come back as zero."""
         subcarriers = self.checked_blocks(subcarriers)
         symbols = self._decode(subcarriers, self._checked_side_info(side_info, len(subcarriers)))
-        symbols[:, list(self.nulls)] = 0
+        if self.nulls:
+            symbols[:, list(self.nulls)] = 0
         return symbols
 
     def modulate(self, symbols: Complex, side_info: Integers) -> Complex:
@@ -99,20 +126,26 @@ class Scheme:
             raise ValueError("symbols contain NaN or infinity")
         return blocks.astype(np.complex128, copy=False)
 
-    def _encode(self, symbols: Complex) -> Encoded:
+    def _papr_db(self, symbols: Complex, side_info: Integers) -> Real:
         papr_db = np.empty(len(symbols))
         for part in batches(len(symbols), symbols.shape[1] * self.oversampling):
-            papr_db[part] = block_papr_db(self._modulate(symbols[part]))
-        return Encoded(np.zeros(len(symbols), np.int64), papr_db)
+            papr_db[part] = block_papr_db(self.modulate(symbols[part], side_info[part]))
+        return papr_db
+
+    # Subclasses that were written for the first release override these four.
+
+    def _encode(self, symbols: Complex) -> Encoded:
+        side_info = self._checked_side_info(self.choose(symbols.copy()), len(symbols))
+        return Encoded(side_info, self._papr_db(symbols, side_info))
 
     def _precode(self, symbols: Complex, side_info: Integers) -> Complex:
-        return symbols.copy()
+        return np.asarray(self.to_subcarriers(symbols.copy(), side_info), complex)
 
     def _decode(self, subcarriers: Complex, side_info: Integers) -> Complex:
-        return subcarriers.copy()
+        return np.asarray(self.from_subcarriers(subcarriers.copy(), side_info), complex)
 
     def _modulate(self, subcarriers: Complex) -> Complex:
-        return oversample(subcarriers, self.oversampling)
+        return self.to_samples(subcarriers)
 
     def _checked_symbols(self, values: Complex) -> Complex:
         symbols = self.checked_blocks(values)

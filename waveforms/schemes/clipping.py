@@ -28,8 +28,8 @@ class Clipping(Scheme):
         if not number or isinstance(self.ratio, bool) or not 0 < self.ratio < math.inf:
             raise self._bad_option("ratio", "a positive number (peak over RMS amplitude, not dB)")
 
-    def _modulate(self, subcarriers: Complex) -> Complex:
-        samples = super()._modulate(subcarriers)
+    def to_samples(self, subcarriers: Complex) -> Complex:
+        samples = super().to_samples(subcarriers)
         samples *= self.ratio / np.maximum(np.abs(unit_power(samples)), self.ratio)
         if not self.filtered:
             return samples

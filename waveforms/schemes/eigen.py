@@ -47,10 +47,10 @@ class DaFrfdmEigen(SelectiveScheme):
     def _steps(self, side_info: Integers) -> Integers:
         return np.where(2 * np.asarray(side_info) < self.grid, side_info, np.asarray(side_info) - self.grid)
 
-    def _precode(self, symbols: Complex, side_info: Integers) -> Complex:
+    def to_subcarriers(self, symbols: Complex, side_info: Integers) -> Complex:
         return self._turn(symbols, np.pi / 2 - self.alpha(side_info))
 
-    def _decode(self, subcarriers: Complex, side_info: Integers) -> Complex:
+    def from_subcarriers(self, subcarriers: Complex, side_info: Integers) -> Complex:
         return self._turn(subcarriers, self.alpha(side_info) - np.pi / 2)
 
     def _turn(self, blocks: Complex, angles: Real) -> Complex:

@@ -41,7 +41,16 @@ class SelectiveScheme(Scheme):
                 f"{MAX_TABLE_ENTRIES}; use at most {MAX_TABLE_ENTRIES // subcarriers} candidates"
             )
 
+    def choose(self, symbols: Complex) -> Integers:
+        return self._search_all(symbols).side_info
+
     def _encode(self, symbols: Complex) -> Encoded:
+        # The search knows each block's PAPR too, unless a user's subclass goes on to change the block.
+        steps = ("choose", "to_subcarriers", "to_samples", "precode", "modulate", "_precode", "_modulate")
+        ours = all(getattr(type(self), step).__module__.startswith("waveforms.") for step in steps)
+        return self._search_all(symbols) if ours else super()._encode(symbols)
+
+    def _search_all(self, symbols: Complex) -> Encoded:
         blocks, size = symbols.shape
         side_info, papr_db = np.empty(blocks, np.int64), np.empty(blocks)
         curve = None
@@ -70,11 +79,18 @@ class PhaseScheme(SelectiveScheme):
     """Candidates are the block times fixed sequences. A subclass gives ``choices`` and ``sequences``."""
 
     def sequences(self, side_info: Integers, subcarriers: int) -> Complex:
-        """The unit-magnitude factor on each subcarrier, [len(side_info), N]. Sequence 0 is all ones."""
+        """The unit-magnitude factor on each subcarrier, [len(side_info), N]. Sequence 0 is best all ones."""
         raise NotImplementedError
 
     def _prepare(self, subcarriers: int) -> "Table":
-        return _cached_table(replace(self, amplifier=None), subcarriers)
+        try:
+            hash(plain := replace(self, amplifier=None))
+        except TypeError:  # a user's scheme whose options hold a list or an array
+            tables: dict[int, Table] = vars(self).setdefault("_tables", {})
+            if subcarriers not in tables:
+                tables[subcarriers] = self._build_table(subcarriers)
+            return tables[subcarriers]
+        return _cached_table(plain, subcarriers)
 
     def _build_table(self, subcarriers: int) -> "Table":
         return self._rows(self.choices, subcarriers).tiled()
@@ -95,11 +111,11 @@ class PhaseScheme(SelectiveScheme):
         table = self._prepare(blocks.shape[1])
         return choose(blocks, table, self._shortlists(blocks, table), self.oversampling, curve)
 
-    def _precode(self, symbols: Complex, side_info: Integers) -> Complex:
+    def to_subcarriers(self, symbols: Complex, side_info: Integers) -> Complex:
         return symbols * self.sequences(side_info, symbols.shape[1])
 
-    def _decode(self, subcarriers: Complex, side_info: Integers) -> Complex:
-        return subcarriers * self.sequences(side_info, subcarriers.shape[1]).conj()
+    def from_subcarriers(self, subcarriers: Complex, side_info: Integers) -> Complex:
+        return np.asarray(subcarriers * np.conj(self.sequences(side_info, subcarriers.shape[1])))
 
 
 @lru_cache(maxsize=6)
