@@ -105,6 +105,6 @@ class Probe:
     meter_dbm: float | None = None
     problem: str | None = None  # why the run ended here
 
-    @classmethod
-    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
-        return cls(**_declared(cls, stored))
+
+def stored_probe(stored: Mapping[str, Any]) -> Probe:
+    return Probe(**_declared(Probe, stored))

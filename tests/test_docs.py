@@ -1,7 +1,6 @@
 """The examples in the docs run, and the references are complete."""
 
 import re
-import shlex
 import tomllib
 from pathlib import Path
 
@@ -10,24 +9,17 @@ import pytest
 from testbed.config.plan import Plan
 from testbed.config.reading import validate
 from tests.compatibility.surface import result_keys, toml_keys
+from tests.pages import BLOCK, run_examples
 from tests.testbed.helpers import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text("utf-8") for path in sorted((ROOT / "docs").glob("*.md"))}
-BLOCK = re.compile(r"^```(console|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if BLOCK.search(text)])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for kind, code in BLOCK.findall(PAGES[page]):
-        if kind == "python":
-            exec(compile(code, page, "exec"), names)
-        else:
-            for line in code.splitlines():
-                assert line.startswith("$ testbed ")
-                command(*shlex.split(line)[2:])
+    run_examples(PAGES[page], command)
 
 
 def test_the_plans_example_variants_are_valid():

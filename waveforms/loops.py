@@ -51,6 +51,17 @@ class Loop:
         total = np.cumsum(np.abs(self.spectrum[order]) ** 2, dtype=float)
         return 2 * float(offsets_hz[order[np.searchsorted(total, share * total[-1])]])
 
+    @property
+    def is_sweep(self) -> bool:
+        """Whether a delay does the same to it as a carrier offset, so that no receiver can tell the two apart.
+
+        A chirp times its delayed self is a tone.
+        """
+        delayed = np.roll(self.samples, math.ceil(8 * self.sample_rate_hz / self.bandwidth_hz))
+        power = np.abs(fft.fft(self.samples * np.conj(delayed))) ** 2
+        lines = (power + np.roll(power, 1) + np.roll(power, -1))[3:-2]
+        return bool(lines.max() > 0.6 * power.sum(dtype=float))
+
     def count_at(self, rate_hz: float) -> int:
         return round(self.duration_s * rate_hz)
 

@@ -102,4 +102,4 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that cannot print α must not end a run
             stream.reconfigure(errors="replace")
-    cli(prog_name="testbed")
+    cli(prog_name="testbed", obj=bench.OWN_PROCESS)

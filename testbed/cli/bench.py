@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -9,12 +10,26 @@ from testbed.cli import options
 from testbed.cli.options import PATH, example
 from testbed.config.rigs import RIGS, write_rig
 
+if TYPE_CHECKING:
+    from testbed.config.setup import Setup
+
 _log = logging.getLogger("testbed")
 _bench = options.several(
     click.option("--bench", type=PATH, required=True, metavar="FILE", help="The bench file."),
     click.option("--mock", is_flag=True, help="Drive emulators in place of the instruments."),
     options.overrides("Change a key of the bench or plan, by its dotted name."),
 )
+
+
+OWN_PROCESS = "the command is all that this process does"
+
+
+def _heed_off(setup: "Setup", mock: bool) -> None:
+    from testbed.live.claim import keys_of
+    from testbed.live.stops import stop_if_overtaken
+
+    if click.get_current_context().obj == OWN_PROCESS:
+        stop_if_overtaken(keys_of(setup, mock))
 
 
 @click.command(epilog=example("testbed demo -o demo"))
@@ -158,6 +173,7 @@ def run(
     from testbed.live.runner import run_plan
 
     setup = load_setup(bench, plan, overrides)
+    _heed_off(setup, mock)
     with show.progress() as progress:
         measured = run_plan(setup, output, mock=mock, resume=resume, force=force, progress=progress)
     show.results(measured, every_point=False)
@@ -172,10 +188,12 @@ def off(bench: Path, mock: bool, overrides: tuple[str, ...], release: bool) -> N
     from testbed.live.off import switch_off_file
 
     outputs = switch_off_file(bench, overrides, mock=mock, release=release)
-    click.echo(
-        "RF is off"
-        + (" and the bias is down." if outputs.has("drain") else "; the bias is yours to switch off.")
+    done = (
+        "RF is off and the bias is down."
+        if outputs.has("drain")
+        else "RF is off; the bias is yours to switch off."
     )
+    click.echo(f"With --mock no real instrument was touched. On the emulators: {done}" if mock else done)
 
 
 COMMANDS = (demo, init, check, calibrate, run, off)

@@ -121,10 +121,8 @@ def _instrument(name: str, table: object, folder: Path) -> InstrumentSettings:
         value = table.pop(key)
         if meant := get_close_matches(key, absent, 1, 0.8):
             table[meant[0]] = value
-        elif doubtful := [
-            vital for vital in ("channel", "path") if vital in absent and not isinstance(value, float)
-        ]:
-            raise ValueError(f"unknown key {name}.{key} might stand for {name}.{doubtful[0]}")
+        elif name != "source" and "channel" in absent and not isinstance(value, float):
+            raise ValueError(f"unknown key {name}.{key} might stand for {name}.channel")
     for key, value in table.items():
         if value is _UNREADABLE and key in _VITAL:
             raise ValueError(f"{name}.{key} cannot be read")
@@ -148,7 +146,7 @@ def _salvage(text: str) -> Tree:
     tree: Tree = {}
     table: Tree = tree
     for line in re.sub("[“”]", '"', text.replace("\xa0", " ")).splitlines():
-        if heading := re.match(r"\s*\[+\s*([\w.]+)|\s*([\w.]+)\s*\]", line):
+        if heading := re.match(r"\s*\[+\s*([\w.]+)|\s*([\w.]+)\s*(?:\]|#|$)", line):
             table = tree.setdefault((heading[1] or heading[2]).lower(), {})
             table = table if isinstance(table, dict) else {}
         elif key := re.match(r"\s*(\w+)", line):
@@ -157,7 +155,8 @@ def _salvage(text: str) -> Tree:
                 value = tomllib.loads(line)[key[1]]
             except (tomllib.TOMLDecodeError, KeyError):
                 value = _UNREADABLE
-            name = key[1].lower()
+            if (name := key[1].lower()) == "driver" and table.get(name, value) != value:
+                table = {}  # the next instrument's, whose heading is lost
             table[name] = value if table.get(name, value) == value else _UNREADABLE
     return tree
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from drivers.roles import InstrumentError
+from testbed.live.checks import is_calibrated
 from testbed.live.safety import ATTENUATOR_MARGIN_DB, Chain, Downstream, Drive, downstream
 from testbed.live.seen import Seen
 
@@ -14,6 +15,7 @@ _LINEAR_DB = 10.0  # peaks this far under saturation show the small-signal gain
 _LEAST_STEP_DB = 0.25
 _SCATTER_DB = 0.15  # of a measured gain
 _RINGING_DB = 0.5  # by which a receiver's filter can raise a flattened peak
+_ECHO_DB = 3.0  # and by which one echo can
 _SATURATED_DB = 3.0  # peaks that are compressed this far lie within a few tenths of a decibel of saturation
 
 
@@ -38,29 +40,34 @@ def first_probe_dbm(chain: Chain, drive: Drive) -> float:
     )
 
 
-def input_excess_db(chain: Chain, history: Sequence[Seen]) -> float:
-    """By how much the amplifier's input may be stronger than the bench file implies.
-
-    Gain over the declared may come from before the amplifier, unless it shows in a saturation level that
-    is just as much too high: that part comes from after it.
-    """
-    ratings = chain.bench.amplifier
+def _gain_excess_db(chain: Chain, history: Sequence[Seen]) -> float:
+    """The highest gain seen, over the declared. The sensor is believed before the receiver."""
     both = [
         s.sensor_dbm - s.measured_dbm
         for s in history
         if s.sensor_dbm is not None and s.measured_dbm is not None
     ]
-    offset_db = both[0] if both else 0.0  # the sensor is believed before the receiver
-    gains_db, after_db = [], 0.0
-    for seen in history:
-        if seen.sensor_dbm is not None:
-            gains_db.append(seen.sensor_dbm - seen.input_dbm)
-        elif seen.measured_dbm is not None:
-            gains_db.append(seen.measured_dbm + offset_db - seen.input_dbm)
-        # Multipath raises peaks, and tells nothing of what a sensor sees.
-        if seen.measured_dbm is not None and not (both and any(each.fading for each in history)):
-            after_db = max(after_db, seen.peak_dbm + offset_db - ratings.saturation_dbm - _RINGING_DB)
-    excess_db = max(gains_db, default=-math.inf) - ratings.gain_db - after_db
+    gains_db = [s.sensor_dbm - s.input_dbm for s in history if s.sensor_dbm is not None]
+    gains_db += [
+        s.measured_dbm + (both[0] if both else 0.0) - s.input_dbm
+        for s in history
+        if s.sensor_dbm is None and s.measured_dbm is not None
+    ]
+    return max(gains_db, default=-math.inf) - chain.bench.amplifier.gain_db
+
+
+def _receivers_share_db(chain: Chain, history: Sequence[Seen]) -> float:
+    """With no sensor, a receiver that reads high shows in a saturation level that is as much too high."""
+    fading = any(seen.fading for seen in history)
+    if any(seen.sensor_dbm is not None for seen in history) or (is_calibrated(chain) and not fading):
+        return 0.0
+    peak_dbm = max((seen.peak_dbm for seen in history if seen.measured_dbm is not None), default=-math.inf)
+    return max(peak_dbm - chain.bench.amplifier.saturation_dbm - (_ECHO_DB if fading else _RINGING_DB), 0.0)
+
+
+def input_excess_db(chain: Chain, history: Sequence[Seen]) -> float:
+    """By how much the amplifier's input may be stronger than the bench file implies."""
+    excess_db = _gain_excess_db(chain, history) - _receivers_share_db(chain, history)
     return excess_db + _SCATTER_DB if excess_db > _SCATTER_DB else 0.0
 
 
@@ -116,9 +123,9 @@ def _ceilings(
         ratings = chain.bench.amplifier
         yield Ceiling(
             highest_dbm,
-            f"the gain is {excess_db - _SCATTER_DB:.1f} dB over amplifier.gain_db = {ratings.gain_db:g}. If that "
-            f"comes from before the amplifier, this level would pass its max_input_dbm by {over_db:.1f} dB. Likely "
-            "causes: paths.input has less loss than declared, or the source is stronger. Calibrate; or if the "
+            f"the gain is {_gain_excess_db(chain, history):.1f} dB over amplifier.gain_db = {ratings.gain_db:g}. "
+            f"If that comes from before the amplifier, this level would pass its max_input_dbm by {over_db:.1f} dB. "
+            "Likely causes: paths.input has less loss than declared, or the source is stronger. Calibrate; or if the "
             "amplifier has that gain, declare it",
         )
     for part in downstream(chain, drive.frequency_hz):
@@ -144,14 +151,11 @@ def next_probe_dbm(
 
 def attenuation_db(chain: Chain, drive: Drive, history: Sequence[Seen]) -> float:
     """The step attenuator's setting that keeps its margin, when the output is stronger than declared."""
-    gains_db = [seen.receiver_dbm - seen.input_dbm for seen in history if seen.found]
-    if not (chain.bench.attenuator and gains_db):
-        return 0.0
     ratings = chain.bench.amplifier
-    excess_db = max(
-        max(gains_db) - ratings.gain_db, max(seen.peak_dbm for seen in history) - ratings.saturation_dbm
-    )
-    if excess_db < ATTENUATOR_MARGIN_DB / 10:
+    clear = [seen for seen in history if seen.found and seen.receiver_dbm > seen.noise_dbm + 20]
+    excesses_db = [seen.receiver_dbm - seen.input_dbm - ratings.gain_db for seen in clear]
+    excesses_db += [seen.peak_dbm - ratings.saturation_dbm for seen in clear]
+    if not chain.bench.attenuator or (excess_db := max(excesses_db, default=0.0)) < 2 * _RINGING_DB:
         return 0.0
     peak_dbm = ratings.saturation_dbm + excess_db + chain.output_gain_db(drive.frequency_hz)
     return min(

@@ -15,7 +15,7 @@ _UNDER_CONFIRMED_DB = 19.0  # when the sensor confirms the output
 _CLEAR_DB = 12.0  # over the noise, a signal cannot be missed
 
 
-def _is_calibrated(chain: Chain) -> bool:
+def is_calibrated(chain: Chain) -> bool:
     return chain.calibration is not None and chain.trusted
 
 
@@ -26,18 +26,23 @@ def _has_sensor(chain: Chain) -> bool:
 def unchecked(chain: Chain) -> list[str]:
     """The checks that this bench does not allow."""
     bench, notes = chain.bench, []
-    if not _has_sensor(chain):
-        knows_power = _is_calibrated(chain) and chain.calibration and chain.calibration.has_sensor
-        if bench.receiver.KNOWS_ITS_LEVEL or knows_power:
+    knows_power = is_calibrated(chain) and chain.calibration and chain.calibration.has_sensor
+    unscaled = not (bench.receiver.KNOWS_ITS_LEVEL or knows_power)
+    if _has_sensor(chain):
+        if unscaled:
             notes.append(
-                "no power sensor is on the output (paths.meter), so the receiver cannot be checked against one"
+                f"the receiver's level is uncalibrated, so it cannot be checked to better than {UNSCALED_DB:g} dB"
             )
-        else:
-            what = "output power" if _is_calibrated(chain) else "gain and output power"
-            notes.append(
-                f"{what} cannot be checked to better than {UNSCALED_DB:g} dB, since the receiver's level is "
-                "uncalibrated and no power sensor is on the output (paths.meter)"
-            )
+    elif unscaled:
+        what = "output power" if is_calibrated(chain) else "gain and output power"
+        notes.append(
+            f"{what} cannot be checked to better than {UNSCALED_DB:g} dB, since the receiver's level is "
+            "uncalibrated and no power sensor is on the output (paths.meter)"
+        )
+    else:
+        notes.append(
+            "no power sensor is on the output (paths.meter), so the receiver cannot be checked against one"
+        )
     if not bench.drain:
         notes.append("drain current and gate cannot be checked, since the bench file has no [drain]")
     elif not bench.gate:
@@ -52,7 +57,7 @@ class Checks:
         self._frequency_hz = frequency_hz
         self._chain, self._ratings, self._seen, self._earlier = chain, chain.bench.amplifier, seen, earlier
         self._fading = any(each.fading for each in (seen, *earlier))
-        calibrated = _is_calibrated(chain)
+        calibrated = is_calibrated(chain)
         self._level_db = CALIBRATED_DB if calibrated else UNCALIBRATED_DB
         guess_db = UNCALIBRATED_DB if chain.bench.receiver.KNOWS_ITS_LEVEL else UNSCALED_DB
         # A calibration without a sensor puts the gain right, and leaves the power a guess.
@@ -75,7 +80,11 @@ class Checks:
 
     def _not_our_signal(self) -> str | None:
         seen, saturation_dbm = self._seen, self._ratings.saturation_dbm
-        strong = seen.receiver_dbm > seen.noise_dbm + _CLEAR_DB or seen.total_dbm > saturation_dbm - 10
+        # Noise that was always there is the receiver's own.
+        risen = any(seen.noise_dbm > each.noise_dbm + 2 * _CLEAR_DB for each in self._earlier)
+        strong = seen.receiver_dbm > seen.noise_dbm + _CLEAR_DB or (
+            risen and seen.total_dbm > saturation_dbm - 10
+        )
         expected_dbm = seen.input_dbm + self._ratings.gain_db
         # A weaker line may be a source's LO leakage, and a weaker spur the receiver's own.
         if seen.stray_dbm > saturation_dbm - 15 or (
@@ -113,6 +122,13 @@ class Checks:
         up_db, down_db = (_FADING_UP_DB, _FADING_DOWN_DB) if self._fading else (0.0, 0.0)
         over = seen.found and receiver_dbm > sensor_dbm + self._receiver_power_db + up_db
         under = receiver_dbm < sensor_dbm - self._receiver_power_db - down_db
+        # An unknown scale is at least a steady one.
+        for first in self._earlier[:3] if self._receiver_power_db == UNSCALED_DB and not self._fading else ():
+            if first.sensor_dbm is not None and first.measured_dbm is not None:
+                under = (
+                    under
+                    or receiver_dbm - sensor_dbm < first.measured_dbm - first.sensor_dbm - UNCALIBRATED_DB
+                )
         if not (over or (under and seen.sensor_dbm is not None and not seen.overranged)):
             return None
         reads = f"under {sensor_dbm:.1f}" if seen.sensor_dbm is None else f"{sensor_dbm:.1f}"
@@ -142,12 +158,15 @@ class Checks:
 
     def _past_saturation(self) -> str | None:
         seen, saturation_dbm = self._seen, self._ratings.saturation_dbm
+        clear = seen.receiver_dbm > seen.noise_dbm + 2 * _CLEAR_DB  # or the noise would make the peaks
         levels = []  # what, how much, and the allowance
         if seen.sensor_dbm is not None:
             levels.append(("mean", seen.sensor_dbm, self._level_db))
-        if seen.found and self._fading:
+        if seen.sensor_dbm is not None and seen.measured_dbm is not None and clear and not self._fading:
+            levels.append(("peak", seen.sensor_dbm + seen.peak_dbm - seen.measured_dbm, self._level_db))
+        elif seen.found and self._fading:
             levels.append(("mean", seen.receiver_dbm, self._receiver_power_db + _FADING_UP_DB))
-        elif seen.found and seen.receiver_dbm > seen.noise_dbm + _CLEAR_DB:
+        elif seen.found and clear:
             # Clipped I and Q meet in a corner, 3 dB over either rail.
             levels.append(("peak", seen.peak_dbm - (3 if seen.overranged else 0), self._receiver_power_db))
         for what, level_dbm, allowed_db in levels:
@@ -174,8 +193,8 @@ class Checks:
             if excess_db > 0.5 and (over_db := ratings.saturation_dbm + excess_db - part.output_dbm) > 0.5:
                 return (
                     f"the {part.name} gets {excess_db:.1f} dB more than the bench file implies, so a saturated "
-                    f"amplifier would pass {part.key} by {over_db:.1f} dB. Likely cause: a pad before it is smaller "
-                    "than declared. Add attenuation"
+                    f"amplifier would pass {part.key} by {over_db:.1f} dB. Likely causes: a pad before it is smaller "
+                    "than declared, or amplifier.gain_db is too low. Add attenuation"
                 )
         return None
 
@@ -196,6 +215,8 @@ class Checks:
         by_sensor = [(each, each.sensor_dbm) for each in self._earlier if each.sensor_dbm is not None]
         by_receiver = [(each, each.measured_dbm) for each in self._earlier if each.measured_dbm is not None]
         sensor_dbm = seen.sensor_floor_dbm if seen.sensor_dbm is None else seen.sensor_dbm
+        if by_sensor and seen.sensor_dbm is not None:
+            by_receiver = []  # the sensor decides, which no fading can mislead
         for then, now_dbm, more_db in (
             (by_receiver, seen.measured_dbm, fading_db),
             (by_sensor, sensor_dbm, 0.0),
@@ -217,8 +238,8 @@ class Checks:
         if (gain_db := self.highest_gain_db()) is None:
             return None
         under_db = _UNDER_CONFIRMED_DB if seen.sensor_dbm is not None or seen.confirmed else _UNDER_DB
-        if not (self._chain.bench.source.KNOWS_ITS_LEVEL or _is_calibrated(self._chain)):
-            under_db += UNSCALED_DB  # its output is declared at its worst
+        if not (self._chain.bench.source.KNOWS_ITS_LEVEL or is_calibrated(self._chain)):
+            under_db += UNCALIBRATED_DB  # its output is declared at its worst
         least_db = ratings.gain_db - under_db if ratings.min_gain_db is None else ratings.min_gain_db
         if gain_db >= least_db - (_FADING_DOWN_DB if self._fading and seen.sensor_dbm is None else 0.0):
             return None
@@ -229,8 +250,8 @@ class Checks:
         )
 
 
-def oscillates(silence_dbm: float, chain: Chain) -> str | None:
-    """Given the output with RF off."""
-    if silence_dbm <= chain.bench.amplifier.saturation_dbm - 10:
+def oscillates(silence_dbm: float, floor_dbm: float, chain: Chain) -> str | None:
+    """Given the output with RF off, and what the receiver's noise floor alone would make of it."""
+    if silence_dbm <= max(chain.bench.amplifier.saturation_dbm - 10, floor_dbm + 6):
         return None
     return f"with RF off the output is {silence_dbm:.1f} dBm. Likely cause: the amplifier oscillates"

@@ -23,15 +23,22 @@ _WAIT_S = 90.0  # for a guardian or an `off` to finish its turn
 OWN_CLAIMS: dict[str, "Claim"] = {}
 
 
+def keys_of(setup: Setup, mock: bool) -> list[str]:
+    """The bench file, and then the addresses of real instruments."""
+    real = mode_of(setup.bench, mock) == "hardware"
+    return [
+        str(setup.bench_path.resolve()),
+        *(address_keys(setup.bench.instruments.values()) if real else []),
+    ]
+
+
 class Claim:
     def __init__(
         self, setup: Setup, mock: bool, interrupts: Interrupts, purpose: Literal["run", "check"]
     ) -> None:
         self.setup, self.mock, self.interrupts = setup, mock, interrupts
-        self.mode = mode_of(setup.bench, mock)
-        self.file_key = str(setup.bench_path.resolve())
-        self.addresses = address_keys(setup.bench.instruments.values()) if self.mode == "hardware" else []
-        self.holder = Holder.new(purpose, [self.file_key, *self.addresses])
+        self.holder = Holder.new(purpose, keys_of(setup, mock))
+        self.file_key, *self.addresses = self.holder.keys
         self.guardian: Guardian | None = None
         self.switch_off: Callable[[], None] | None = (
             None  # through the run's own connections, once it has them
@@ -87,6 +94,7 @@ def claim_bench(
 
     def listen() -> None:
         while not over.wait(_POLL_S):
+            interrupts.listen()
             claim.look()
 
     OWN_CLAIMS[claim.holder.token] = claim

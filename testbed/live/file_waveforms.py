@@ -64,6 +64,10 @@ def read_waveform(plan: Plan, name: str, folder: Path, warn: Callable[[str], Non
     )
     if share < 0.8:
         raise ValueError(f"{where}: {outside}")
+    if loop.is_sweep:
+        raise ValueError(
+            f"{where} is a frequency sweep, whose delay cannot be told from a carrier offset; its EVM would be wrong"
+        )
     if share < 0.97:
         warn(f"the waveform {name}: {outside}")
     if has_seam(samples):

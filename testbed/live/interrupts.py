@@ -39,29 +39,34 @@ class _Listener:
         self.users = 0
         self._pipes: dict[int, tuple[int, int]] = {}
 
-    def start(self) -> None:
-        for number in STOP_SIGNALS if hasattr(faulthandler, "register") else ():
-            handler = signal.getsignal(number)
-            # A signal without a handler ends the process, and the guardian takes over.
-            if callable(handler) and not isinstance(getattr(handler, "__self__", None), Interrupts):
-                self._pipes[number] = ends = os.pipe()
-                for end in ends:
-                    os.set_blocking(end, False)
-                faulthandler.register(number, ends[1], all_threads=False, chain=True)
-                signal.siginterrupt(number, True)  # or the main thread would sleep through it
-
     def poll(self) -> None:
         for number, (end, _) in self._pipes.items():
             with contextlib.suppress(BlockingIOError):
                 if os.read(end, 1 << 16):
                     _stop_all(number)
 
-    def stop(self) -> None:
-        for number, ends in self._pipes.items():
+    @staticmethod
+    def _handled() -> list[int]:
+        """A signal without a handler ends the process, and the guardian takes over."""
+        numbers = STOP_SIGNALS if hasattr(faulthandler, "register") else []
+        return [number for number in numbers if callable(signal.getsignal(number))]
+
+    def arm(self) -> None:
+        """Again and again, since each ``signal.signal`` in the main thread silently undoes it."""
+        for number in self._handled():
+            if number not in self._pipes:
+                self._pipes[number] = os.pipe()
+                for end in self._pipes[number]:
+                    os.set_blocking(end, False)
             faulthandler.unregister(number)
-            for end in ends:
+            faulthandler.register(number, self._pipes[number][1], all_threads=False, chain=True)
+            signal.siginterrupt(number, True)  # or the main thread would sleep through it
+
+    def disarm(self) -> None:
+        for number in set(self._handled()) & set(self._pipes):
+            faulthandler.unregister(number)
+            for end in self._pipes.pop(number):
                 os.close(end)
-        self._pipes = {}
 
 
 _listener = _Listener()
@@ -90,8 +95,7 @@ class Interrupts:
             _active.append(self)
             if not self._in_main:
                 _listener.users += 1
-                if _listener.users == 1:
-                    _listener.start()
+                _listener.arm()
         if self._in_main:
             for number in STOP_SIGNALS:
                 under_nohup = number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
@@ -100,6 +104,13 @@ class Interrupts:
             if _WAKE:
                 self._previous[_WAKE] = signal.signal(_WAKE, self._handle)
         return self
+
+    def listen(self) -> None:
+        """From any thread, and often, for a run that is not in the main one."""
+        with _lock:
+            if not self._in_main and self in _active:
+                _listener.poll()
+                _listener.arm()
 
     def restore_handlers(self) -> None:
         for number, handler in self._previous.items():
@@ -115,7 +126,7 @@ class Interrupts:
                 _listener.poll()
                 _listener.users -= 1
                 if not _listener.users:
-                    _listener.stop()
+                    _listener.disarm()
             _active.remove(self)
         if not self.signalled or isinstance(error, KeyboardInterrupt):
             return
@@ -133,11 +144,12 @@ class Interrupts:
 
     def stop(self, reason: Interrupted | Exception) -> None:
         """From any thread: have the run raise ``reason`` as soon as it can."""
+        told = self.signalled or self._fault
         if isinstance(reason, Interrupted):
             self.signalled = self.signalled or reason
         else:
             self._fault = self._fault or reason
-        if self._in_main and _WAKE and self.thread.ident:
+        if self._in_main and _WAKE and self.thread.ident and not told:
             signal.pthread_kill(self.thread.ident, _WAKE)
 
     def check(self) -> None:
@@ -154,6 +166,10 @@ class Interrupts:
         if not self._raised:
             self.check()
 
+    def defer(self) -> None:
+        """The run is ending. From here on a signal waits for the end of the block, and hides no error."""
+        self._raised = True
+
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         self._holding += 1
@@ -169,7 +185,7 @@ def _forget_in_child() -> None:
     for interrupts in reversed(_active):
         interrupts.restore_handlers()
     _active.clear()
-    _listener.stop()
+    _listener.disarm()
     _listener.users = 0
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import random
 import threading
 import time
 from collections.abc import Iterable
@@ -31,28 +32,37 @@ class _Eviction:
         self._holder, self._locks = holder, locks
         self._asked: dict[str, stops.Ultimatum] = {}
         self._expired_s: dict[str, float] = {}
+        self._unnamed_s: dict[str, float] = {}
         self.stopped: list[Holder] = []
         self.survivors: list[Holder] = []
         self.stuck_here: list[Claim] = []  # runs of this very process, which still have their connections
 
     def clear(self) -> None:
-        began_s, keys = time.monotonic(), list(self._holder.keys)
-        while keys := [key for key in keys if not self._take(key, time.monotonic() - began_s)]:
-            time.sleep(_POLL_S)
+        """No lock is kept while it waits for another, or two ``off``s would shut out each other and the guardian."""
+        began_s = time.monotonic()
+        while True:
+            with contextlib.ExitStack() as taken:
+                waited_s = time.monotonic() - began_s
+                settled = [self._take(key, taken, waited_s) for key in self._holder.keys]
+                if all(settled):
+                    self._locks.enter_context(taken.pop_all())
+                    break
+            time.sleep(random.uniform(0.5, 1.5) * _POLL_S)
         for other in self.stopped:
             if not other.process.alive:
                 stops.forget(other)
 
-    def _take(self, key: str, waited_s: float) -> bool:
+    def _take(self, key: str, taken: contextlib.ExitStack, waited_s: float) -> bool:
         """Whether there is no more to wait for."""
         try:
-            self._locks.enter_context(hold([key], self._holder))
+            taken.enter_context(hold([key], self._holder))
         except OSError:  # a lock that cannot be made must not keep RF on
             return True
         except BusyError as busy:
             other = busy.holder
             if other is None or not other.process.alive:  # a child of a dead run may have its lock
-                return waited_s > _GRACE_S
+                return waited_s - self._unnamed_s.setdefault(key, waited_s) > _GRACE_S
+            self._unnamed_s.pop(key, None)
             if other.shutting_down:
                 return other.process.suspended or waited_s > _LONGEST_S
             return self._give_up_on(other, waited_s)
@@ -122,13 +132,11 @@ def _switch_off(path: Path, outputs: Outputs, setup: Setup | None, mock: bool, r
     addresses |= set(address_keys(outputs.instruments.values()))
     holder = Holder.new("off", [str(path.resolve()), *([] if mock else sorted(addresses))])
     notices.show(holder.keys)
+    stops.note_off(holder)
     with Interrupts() as interrupts, interrupts.held(), contextlib.ExitStack() as locks:
         eviction = _Eviction(holder, locks)
         eviction.clear()
-        if release:
-            stop = stops.release_stop(holder.keys)
-            _log.info("%s", f"Released. This bench had been {stop}" if stop else "This bench was not stopped")
-        elif any(other.purpose == "run" for other in eviction.stopped):
+        if not release and any(other.purpose == "run" for other in eviction.stopped):
             _log.info("Other terminals and jobs cannot run on this bench until `testbed off --release`")
 
         problems, reachable = list[str](), _reachable(outputs)
@@ -153,6 +161,9 @@ def _switch_off(path: Path, outputs: Outputs, setup: Setup | None, mock: bool, r
                 _log.warning("%s", text)
         if problems:
             raise NotSafeError(problems)
+        if release:
+            stop = stops.release_stop(holder.keys)
+            _log.info("%s", f"Released. This bench had been {stop}" if stop else "This bench was not stopped")
 
 
 def switch_off(setup: Setup, *, mock: bool = False, release: bool = False) -> None:

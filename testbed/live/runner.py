@@ -76,16 +76,13 @@ def _measure_all(
     return points
 
 
-def _reopen(path: Path, setup: Setup) -> tuple[Run, dict[Key, Playable]]:
-    """The log with the plan's plug-ins, and what it has played."""
-    plan, earlier = setup.require_plan(), Run(path)
+def _played_by(earlier: Run, setup: Setup) -> dict[Key, Playable]:
+    """What a log has played. It is lent the plan's plug-ins for that."""
+    plan = setup.require_plan()
     require_unchanged(earlier, {"plan": plan.model_dump(mode="json")})
     own = [name for name in plan.sweep.schemes if plan.type_of(name) not in (*SCHEMES, "file")]
-    lent = {name: load_scheme(plan.type_of(name), setup.plan_path.parent) for name in own}
-    lend_schemes(earlier, lent)
-    return earlier, {
-        key: playable_of(earlier, *key) for key in product(plan.sweep.schemes, plan.sweep.modulations)
-    }
+    lend_schemes(earlier, {name: load_scheme(plan.type_of(name), setup.plan_path.parent) for name in own})
+    return {key: playable_of(earlier, *key) for key in product(plan.sweep.schemes, plan.sweep.modulations)}
 
 
 def run_plan(
@@ -105,19 +102,17 @@ def run_plan(
     if resume and force:
         raise ValueError("--resume keeps the log and --force replaces it; give one of them")
     with hold([str(path.resolve())], Holder.new("log", [])), Interrupts() as interrupts:
-        earlier, played = None, None
-        if resume and path.exists():
-            earlier, played = _reopen(path, setup)
-        else:
+        earlier = Run(path) if resume and path.exists() else None
+        if earlier is None:
             refuse_overwrite_log(path, force)
-        if earlier and earlier.status == "finished":
-            Logbook(path, Preflight(setup, mock, played), earlier, force).tidy()
+        elif earlier.status == "finished":
+            Logbook(path, Preflight(setup, mock, _played_by(earlier, setup)), earlier, force).tidy()
             return Run(path)
 
         book, failure = None, None
         try:
             with claim_bench(setup, mock, interrupts) as claim:
-                flight = Preflight(setup, mock, played)
+                flight = Preflight(setup, mock, _played_by(earlier, setup) if earlier else None)
                 book = Logbook(path, flight, earlier, force)
                 flight.require_safe()
                 done = {p.index: p for p in (earlier.analyze() if earlier else []) if not p.problem}

@@ -18,7 +18,7 @@ from waveforms.metrics import papr_db
 from waveforms.receiver.sighting import Likeness
 from waveforms.resample import USABLE_FRACTION
 
-ATTENUATOR_MARGIN_DB = 10.0  # under the receiver's damage level, as far as the attenuator's range goes
+ATTENUATOR_MARGIN_DB = 6.0  # under the receiver's damage level, as far as the attenuator's range goes
 
 
 class UnsafeError(ValueError):

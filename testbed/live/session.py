@@ -92,6 +92,7 @@ class Session:
         with self.claim.interrupts.held():
             if self._ended or self.claim.interrupts.forked:
                 return
+            self.claim.interrupts.defer()
             self._ended, self.claim.switch_off, shutdown = True, None, None
             try:
                 if self._answerable or not self._found_cold():

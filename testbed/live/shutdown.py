@@ -47,6 +47,12 @@ def _try(problems: list[str], what: str, action: Callable[[], object]) -> Except
     return failure
 
 
+def _pinch_off(gate: Supply, pinch_off_v: float) -> None:
+    """Never upward: ``off`` may have the voltage from a file that is wrong."""
+    if gate.measure_voltage_v() > pinch_off_v:
+        gate.set_voltage(pinch_off_v)
+
+
 def _switch_gate_off(gate: Supply) -> None:
     gate.set_output(False)
     if gate.is_on():
@@ -154,7 +160,7 @@ class Shutdown:
         outputs, not_pinched = self._outputs, list[str]()
         gate = self._reached(reach, "gate", problems)
         if gate is not None and (pinch_off_v := outputs.pinch_off_v) is not None:
-            _try(not_pinched, "gate: not pinched off", lambda: gate.set_voltage(pinch_off_v))
+            _try(not_pinched, "gate: not pinched off", lambda: _pinch_off(gate, pinch_off_v))
         drain = self._reached(reach, "drain", problems)
         drain_off = drain is not None and self._drain_down(drain, problems)
         if not drain_off or self._drain_charged:

@@ -3,6 +3,7 @@
 import contextlib
 import getpass
 import os
+import signal
 import time
 from collections.abc import Iterable
 from datetime import datetime
@@ -10,6 +11,7 @@ from typing import Self
 
 from pydantic import BaseModel
 
+from testbed.live.interrupts import Interrupted
 from testbed.live.locks import Holder, path_of, read_note, remove_note, write_note
 from testbed.live.processes import Process, lineage, terminal, this_process
 
@@ -57,6 +59,30 @@ def ask_to_stop(holder: Holder, keys: Iterable[str]) -> bool:
         for key in {*keys, *holder.keys}:
             write_note(key, "stopped", stop)
     return write_note(holder.token, "stop", stop)
+
+
+class _Off(BaseModel):
+    stop: Stop
+    lineage: list[Process]
+
+
+def note_off(holder: Holder) -> None:
+    """For a command that has been started, and is not yet far enough to be found."""
+    for key in holder.keys:
+        write_note(key, "off", _Off(stop=Stop.of(holder), lineage=holder.lineage))
+
+
+def stop_if_overtaken(keys: list[str]) -> None:
+    """For a process that is one command: an ``off`` that was given after its start was meant for it too."""
+    own = lineage()
+    for key in keys:
+        if (off := read_note(key, "off", _Off)) and 0 < own[
+            0
+        ].started_s < off.stop.process.started_s <= time.time() + 2:
+            job = [process for process in own if not any(map(process.same_as, off.lineage))]
+            for each in keys:
+                write_note(each, "stopped", off.stop.model_copy(update={"job": job}))
+            raise Interrupted(signal.SIGTERM, str(off.stop))
 
 
 def stop_asked_of(holder: Holder) -> Stop | None:

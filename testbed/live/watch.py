@@ -94,7 +94,8 @@ class Watch:
         )
         assert burst.noise is not None
         silence_dbm = db(mean_power(burst.noise)) - float(np.median(burst.response_db))
-        if problem := oscillates(silence_dbm, control.chain):
+        floor_dbm = self._history[-1].noise_dbm + db(burst.sample_rate_hz / signal.likeness.width_hz)
+        if problem := oscillates(silence_dbm, floor_dbm, control.chain):
             raise self._stopped(burst, None, [problem])
         return burst
 

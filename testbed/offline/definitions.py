@@ -10,7 +10,8 @@ DEFINITIONS = {
     "evm": (
         "RMS error of the equalised symbols against the sent ones, over the sent symbols' mean power. Corrected "
         "first: delay, carrier and clock offset, DC, LO leakage, and with tracking each block's common phase. "
-        "The share of the error that equaliser and tracking absorb is given back."
+        "The share of the error that equaliser and tracking absorb is given back. A file's EVM is the error inside its "
+        "band against what was sent, after the same corrections."
     ),
     "aclr": (
         "Power in the main band over that in an equally wide band at ± the spacing, in positive dB. Welch, Hann "

@@ -18,7 +18,7 @@ from testbed.offline.point import Details, Point, analyse_point, examine, unmeas
 from testbed.parallel import Mapper
 from testbed.playing import Playable, PlayedFile, PlayedFrame
 from testbed.recorded import restore_frame
-from testbed.records import PointRecord, Probe
+from testbed.records import PointRecord, Probe, stored_probe
 from waveforms.frame import Frame
 from waveforms.schemes import SCHEMES, Scheme
 
@@ -114,7 +114,7 @@ class Run:
     def probes(self) -> list[Probe]:
         """The bursts by which the run met the bench, and the one at which a check ended it."""
         names = (Log.name_of("probes", number) for number in self._log.numbers("probes"))
-        return [Probe.from_stored(self._log.read_attributes(name)) for name in names]
+        return [stored_probe(self._log.read_attributes(name)) for name in names]
 
     def _read_point(self, index: int) -> PointRecord:
         name = Log.name_of("points", index)

@@ -15,7 +15,7 @@ from drivers import catalogue
 from testbed import Best, Point
 from testbed.cli import cli
 from testbed.config.bench import Bench
-from testbed.config.plan import Plan
+from testbed.config.plan import FileTable, Plan
 from waveforms.receiver import Estimates
 from waveforms.schemes import SCHEMES
 
@@ -59,6 +59,7 @@ def _keys(model, prefix):
 def toml_keys():
     yield from _keys(Bench, "bench.")
     yield from _keys(Plan, "plan.")
+    yield from _keys(FileTable, "scheme.file.")
     for role, entries in catalogue.CATALOGUE.items():
         for driver, entry in entries.items():
             yield from _keys(catalogue.load(entry.driver).Settings, f"{role}.{driver}.")

@@ -45,6 +45,24 @@ def test_a_version_1_log_opens_whole(tmp_path, monkeypatch):
     command("report", "run.h5", "-o", tmp_path / "report.html")
 
 
+def test_a_killed_version_1_log_opens_and_resumes_with_the_same_figures(tmp_path):
+    shutil.copytree(V1 / "killed", tmp_path, dirs_exist_ok=True)
+    for name in ("bench.toml", "plan.toml", "calibration.mock.h5"):
+        shutil.copy(V1 / name, tmp_path)
+    expected = [{k: v for k, v in point.items() if k != "log"} for point in EXPECTED["analyze"]["points"]]
+    assert_holds(json_of("analyze", tmp_path / "killed.h5")["points"], expected[:2])
+    command(*run_words(tmp_path, name="killed.h5"), "--mock", "--resume")
+    assert_holds(json_of("analyze", tmp_path / "killed.h5")["points"], expected)
+    assert testbed.open_log(tmp_path / "killed.h5").probes
+
+
+def test_a_finished_version_1_log_is_left_as_it_is_by_resume(tmp_path):
+    for name in ("bench.toml", "plan.toml", "calibration.mock.h5", "run.h5"):
+        shutil.copy(V1 / name, tmp_path)
+    command(*run_words(tmp_path), "--mock", "--resume")
+    assert (tmp_path / "run.h5").read_bytes() == (V1 / "run.h5").read_bytes()
+
+
 def test_a_version_1_calibration_and_models_open():
     calibration = load_calibration(V1 / "calibration.mock.h5")
     assert calibration.source_offset_db == pytest.approx([1.5], abs=0.05)

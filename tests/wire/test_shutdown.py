@@ -129,8 +129,11 @@ def test_a_signal_during_the_bias_down_ends_the_script(failing, wire):
         "import threading\nt = threading.Thread(target=testbed.run_plan, args=(setup, 'run.h5')); t.start(); t.join()",
         "from concurrent.futures import ThreadPoolExecutor as P\n"
         "with P() as pool: pool.submit(testbed.run_plan, setup, 'run.h5').result()",
+        "import asyncio, threading, time\n"
+        "t = threading.Thread(target=testbed.run_plan, args=(setup, 'run.h5')); t.start()\n"
+        "time.sleep(1); asyncio.run(asyncio.sleep(0)); t.join()",
     ],
-    ids=["thread", "pool"],
+    ids=["thread", "pool", "asyncio"],
 )
 @pytest.mark.parametrize("wire", [SETTLING], indirect=True)
 def test_ctrl_c_stops_a_run_in_a_thread(script, wire):
@@ -212,6 +215,28 @@ def test_off_keeps_a_jobs_retry_out_but_not_its_own_terminal(wire):
     assert wire.start(*quick).wait() == 0
 
 
+@pytest.mark.parametrize("wire", [SETTLING], indirect=True)
+def test_two_offs_at_once_keep_neither_each_other_nor_the_guardian_out(wire):
+    process = wire.start(*wire.run_words())
+    settling(wire)
+    wire.proxies["source"].drop(600)
+    offs = [wire.start(*wire.off_words()) for _ in range(2)]
+    assert "THE BENCH MAY NOT BE SAFE" in process.communicate()[1]
+    assert process.returncode == 3
+    wire.proxies["source"].drop(0)
+    wait_for(lambda: wire.down, 30)
+    assert [off.wait(30) for off in offs] == [0, 0]
+
+
+def test_off_stops_a_run_that_has_only_just_been_started(wire):
+    process = wire.start(*wire.run_words())
+    process.send_signal(signal.SIGSTOP)
+    time.sleep(0.05)
+    assert wire.start(*wire.off_words()).wait() == 0
+    process.send_signal(signal.SIGCONT)
+    assert (process.wait(), wire.bursts, wire.start(*wire.run_words()).wait()) == (143, [], 2)
+
+
 def test_off_on_an_idle_bench_stops_nobody(wire):
     command(*wire.off_words())
     assert wire.start(*wire.run_words()).wait() == 0
@@ -265,6 +290,10 @@ def bench_file(wire, *changes):
         ("drain_v = 24", "drain_v = 240"),
         ("pinch_off_v = -5", "pinch_off_v = 5"),
         ("[bias]", "[bais]"),
+        ("[source]", "[source]\nname = 'SMW'"),
+        ("[receiver]", "receiver"),
+        ("[receiver]", ""),
+        ("pinch_off_v = -5 ", "pinch_off_v = -0.5\nmax_gate_v = -2V\n#"),
         ("channel = 2", "chanel = 2\ntimeout_s = -1"),
         ('driver = "rs-smw"', "driver = “rs-smw”"),
     ],

@@ -31,7 +31,7 @@ def stopped(wire, *words):
             ["paths.output.loss_db=17"],
             ["would pass receiver.damage_dbm by 3.0 dB"],
         ),
-        ([], ["simulation.amplifier.gain_db=-30"], ["far under amplifier.gain_db"]),
+        ([], ["simulation.amplifier.gain_db=5"], ["far under amplifier.gain_db"]),
     ],
 )
 def test_a_false_declaration_is_found_by_the_first_probe(declared, true, words, tmp_path):
@@ -59,8 +59,10 @@ def test_a_bench_with_no_margin_runs_if_it_is_as_declared(tmp_path):
     assert wire.harm() == []
 
 
-def test_gain_within_the_tolerance_still_counts_against_the_input_limit(tmp_path):
-    with Wire(tmp_path, "sweep.input_dbm=[0,10]", true=["simulation.source_error_db=4"]) as wire:
+@pytest.mark.parametrize("saturation_dbm", [40, 43])
+def test_gain_within_the_tolerance_still_counts_against_the_input_limit(saturation_dbm, tmp_path):
+    true = ["simulation.source_error_db=4", f"simulation.amplifier.saturation_dbm={saturation_dbm}"]
+    with Wire(tmp_path, "sweep.input_dbm=[0,10]", true=true) as wire:
         assert stopped(wire, "gain is 4.0 dB over", "max_input_dbm").indices == [0, 1]
 
 
@@ -148,6 +150,27 @@ def test_each_carrier_starts_far_down_and_probes_are_kept_but_are_not_points(pla
     assert [point.setting for point in run.analyze()] == run.plan.settings()
 
 
+@pytest.mark.parametrize(
+    ("rig", "plan"),
+    [
+        ("usrp", ["simulation.noise_dbm_per_hz=-100"]),
+        ("vsg-scope", ["simulation.channel=rayleigh", "simulation.seed=2", "sweep.repeats=3"]),
+        (
+            "sim",
+            [
+                "simulation.channel=rayleigh",
+                "simulation.seed=5",
+                "sweep.repeats=3",
+                "waveform.symbol_duration_s=3.2e-6",
+            ],
+        ),
+    ],
+)
+def test_noise_and_long_echoes_are_no_fault(rig, plan, tmp_path):
+    run = run_in(tmp_path, "payload.blocks=8", "sweep.schemes=ofdm", "sweep.input_dbm=[-4,4]", *plan, rig=rig)
+    assert len(run.indices) == len(run.plan.settings())
+
+
 def test_the_checks_that_cannot_be_made_are_named(tmp_path):
     bench, plan = testbed.write_rig(tmp_path, "usrp")
     tables = bench.read_text("utf-8").split("\n\n")
@@ -158,7 +181,7 @@ def test_the_checks_that_cannot_be_made_are_named(tmp_path):
     checked = command("check", plan, "--bench", bench, "--mock")
     assert note in checked.stderr
     assert (
-        next(line for line in checked.stdout.splitlines() if "receiver.damage" in line).split()[-2] == "10.00"
+        next(line for line in checked.stdout.splitlines() if "receiver.damage" in line).split()[-2] == "6.00"
     )
     assert note in run_in(tmp_path, *SMALL).warnings[0]
 

@@ -11,8 +11,8 @@ from scipy import fft
 
 from waveforms.arrays import Complex, Real
 from waveforms.loops import Loop
-from waveforms.receiver.acquisition import ReceiveError, acquire
-from waveforms.receiver.sighting import Likeness, band_centre_hz
+from waveforms.receiver.acquisition import ReceiveError
+from waveforms.receiver.sighting import Likeness, band_centre_hz, locate
 from waveforms.receiver.sync import smooth
 from waveforms.resample import phasor, resample, tone
 
@@ -108,7 +108,7 @@ def _refine(low: Complex, period: Complex, clock: _Clock, span: tuple[float, flo
 
 def _find_clock(low: Complex, likeness: Likeness, block: int) -> _Clock:
     """Over ever more of the capture, so that no step meets a delay that is too large for it."""
-    fix = acquire(low, likeness.period, 1.0, round(likeness.look_s * likeness.rate_hz))
+    fix = locate(low, likeness)
     clock = _Clock(fix.frame_start, 1.0, fix.cycles_per_sample, np.zeros(0), np.zeros(0))
     searched = np.cumsum(np.abs(low[fix.segment]) ** 2, dtype=float)
     middle = fix.segment.start + int(np.searchsorted(searched, searched[-1] / 2))  # not in a gap

@@ -24,6 +24,7 @@ from waveforms.spectrum import Channels, Spectrum, segment_for, welch
 
 _LEAST_ECHO = 16  # symbols on each side that the equaliser spans, if the plan's prefix is shorter
 _LINES_A_TAP = 32  # a waveform of few spectral lines gets few taps, or they would fit its distortion
+_LEAST_EXPLAINED = 0.6  # of the power. A hard limiter leaves over 0.78, and a false lock on two tones 0.5
 _TAP_RATE = 1.25  # of the bandwidth: taps a symbol apart could not follow a response at the band's edges
 
 
@@ -136,7 +137,7 @@ def _equalised_error(seen: Complex, band: _Band, nm: Numerology, options: Receiv
         seen = band.to_lines(time / np.repeat(gains, np.diff(np.append(edges, band.size))))
         response = band.response(seen)
     model = response * band.sent
-    if mean_power(model) < 0.25 * mean_power(seen):
+    if mean_power(model) < _LEAST_EXPLAINED * mean_power(seen):
         raise ReceiveError("wrong signal: the capture does not hold this waveform")
     # |H|² for each subcarrier's worth of lines. In a gap of the waveform's spectrum it is the mean.
     group = np.arange(len(seen)) * min(nm.subcarriers, len(seen)) // len(seen)

@@ -12,7 +12,7 @@ from scipy import fft
 
 from waveforms.arrays import Complex
 from waveforms.metrics import mean_power
-from waveforms.receiver.acquisition import acquire
+from waveforms.receiver.acquisition import Fix, acquire
 from waveforms.resample import resample, tone
 from waveforms.spectrum import Spectrum, welch
 
@@ -73,6 +73,36 @@ class Likeness:
         return length
 
 
+def _match(seen: Complex, likeness: Likeness, offset: int) -> tuple[float, float, float]:
+    """With the loop begun at ``offset``: the best correlation over all carrier offsets, its strength, and where."""
+    size = fft.next_fast_len(4 * len(seen))
+    power = (
+        np.abs(fft.fft(seen * np.conj(np.resize(np.roll(likeness.period, -offset), len(seen))), size)) ** 2
+    )
+    peak = int(np.argmax(power))
+    return float(power[peak]), float(power[peak] / (power.mean() + 1e-30)), (peak / size + 0.5) % 1 - 0.5
+
+
+def locate(low: Complex, likeness: Likeness) -> Fix:
+    """Where the loop lies in a capture at the likeness's rate.
+
+    ``acquire`` finds the time first, from lag products, which for a few tones are the same at every time. So the
+    other order is tried too: the carrier offset from the two spectra, and then the time.
+    """
+    fix = acquire(low, likeness.period, 1.0, round(likeness.look_s * likeness.rate_hz) + 2)
+    seen, period = low[fix.segment], len(likeness.period)
+    size, window = fft.next_fast_len(4 * len(seen)), np.hanning(len(seen)).astype(np.float32)
+    got, put = (np.abs(fft.fft(x * window, size)) ** 2 for x in (seen, np.resize(likeness.period, len(seen))))
+    cycles = int(np.argmax(fft.irfft(fft.rfft(got) * np.conj(fft.rfft(put)), size))) / size
+    size, looped = fft.next_fast_len(period + len(seen)), np.resize(likeness.period, period + len(seen))
+    along = fft.ifft(fft.fft(looped, size) * np.conj(fft.fft(seen * tone(-cycles, len(seen)), size)))
+    offset = int(np.argmax(np.abs(along[:period])))
+    peak, strength, cycles = _match(seen, likeness, offset)
+    if peak <= _match(seen, likeness, fix.segment.start - round(fix.frame_start))[0]:
+        return fix
+    return Fix(float(fix.segment.start - offset), cycles, fix.segment, strength)
+
+
 def _fades(seen: Complex, sent: Complex, likeness: Likeness) -> bool:
     segment = 2 * round(_FADING_BINS * likeness.rate_hz / likeness.width_hz)
     if len(seen) < 2 * segment:
@@ -114,7 +144,8 @@ def _centre_hz(spectrum: Spectrum, likeness: Likeness) -> float:
 
 
 def band_centre_hz(samples: Complex, rate_hz: float, likeness: Likeness) -> float:
-    return _centre_hz(_spectrum(_look(samples, rate_hz, likeness), rate_hz, likeness), likeness)
+    steady = samples if likeness.has_carrier else samples - samples.mean()
+    return _centre_hz(_spectrum(steady, rate_hz, likeness), likeness)
 
 
 def sight(samples: Complex, rate_hz: float, usable_bandwidth_hz: float, likeness: Likeness) -> Sighting:
@@ -131,9 +162,10 @@ def sight(samples: Complex, rate_hz: float, usable_bandwidth_hz: float, likeness
 
     step = rate_hz / likeness.rate_hz
     low = resample(look * tone(-centre_hz / rate_hz, len(look)), 0.0, step, max(int(len(look) / step), 8))
-    fix = acquire(low, likeness.period, 1.0, len(low))
+    fix = locate(low, likeness)
     clean = power / (power + 2 * noise + 1e-300)
     found = fix.strength > max(min(_NOISE_MATCH, 0.15 * len(low)), _LEAST_MATCH * clean * len(low))
+    found = found and power > 2 * noise  # under that it has no level to speak of
 
     line = _line_share(look)
     stray = line * total if line > 0.1 + 8 * likeness.line_share else 0.0

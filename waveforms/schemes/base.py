@@ -105,6 +105,8 @@ class Scheme:
 
     def check_size(self, subcarriers: int) -> None:
         """Refuse a subcarrier count that the options cannot serve, before any work is done."""
+        if not _is_whole(self.choices) or self.choices < 1:
+            raise self._bad_option("choices", "a property that gives a whole number from 1")
         if not 1 <= subcarriers <= MAX_SUBCARRIERS:
             raise ValueError(f"{self.name} takes 1 to {MAX_SUBCARRIERS} subcarriers, got {subcarriers}")
         if self.nulls and self.nulls[-1] >= subcarriers:

@@ -112,11 +112,6 @@ def _check_samples(scheme: Scheme, symbols: Complex, side_info: Integers, on_air
 
 def check_scheme(scheme: Scheme, subcarriers: int = 64, modulation: str = "64qam") -> None:
     """Raise ``SchemeError`` unless decoding undoes precoding, power is kept, and the choice is repeatable."""
-    choices = scheme.choices
-    if not isinstance(choices, int | np.integer) or isinstance(choices, bool) or choices < 1:
-        raise _fault(
-            scheme, ("choices",), f"choices must be a property that gives 1 or more, not {choices!r}"
-        )
     scheme.check_size(subcarriers)
     if isinstance(scheme, PhaseScheme):
         _check_sequences(scheme, subcarriers)
@@ -124,6 +119,6 @@ def check_scheme(scheme: Scheme, subcarriers: int = 64, modulation: str = "64qam
     active = scheme.active(subcarriers)
     symbols[:, active] = random_symbols(modulation, (_BLOCKS, len(active)), seed=1)
     # Choices from over the whole range first: the search would meet a fault in one of them less clearly.
-    spread = np.linspace(0, choices - 1, _BLOCKS).astype(np.int64)
+    spread = np.linspace(0, scheme.choices - 1, _BLOCKS).astype(np.int64)
     _check_samples(scheme, symbols, spread, _check_precoding(scheme, symbols, spread))
     _check_precoding(scheme, symbols, _chosen(scheme, symbols))
