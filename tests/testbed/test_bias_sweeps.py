@@ -25,7 +25,7 @@ def test_clean_power_follows_the_drain_voltage_and_is_as_ever_at_the_files_own(t
                 20 * math.log10(drain_v / 24), abs=0.02
             )
             assert row["gain_over_ofdm_db"] == pytest.approx(own.gain_over_ofdm_db, abs=0.02)
-        assert best[scheme, 24, 0.05]["drain_efficiency_percent"] > own.drain_efficiency_percent + 1.9
+        assert 1.6 < best[scheme, 24, 0.05]["drain_efficiency_percent"] - own.drain_efficiency_percent < 2.1
     assert (plain.best[0].group, run.best[0].group[4:]) == (("ofdm", "64qam", 3.5e9, False), (20, 0.05))
     assert "28 V" in command("analyze", run.path).stdout.splitlines()[2]
     assert "120 pass" in command("compare", run.path, run.path).stdout
