@@ -126,6 +126,8 @@ def _instrument(name: str, table: object, folder: Path) -> InstrumentSettings:
     for key, value in table.items():
         if value is _UNREADABLE and key in _VITAL:
             raise ValueError(f"{name}.{key} cannot be read")
+        if key in ("channel", "path") and isinstance(value, str) and value.strip().isdecimal():
+            table[key] = int(value)
     table = {key: value for key, value in table.items() if value is not _UNREADABLE}
     try:
         return validate(model, table, name)

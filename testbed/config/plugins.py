@@ -10,12 +10,13 @@ import sys
 import traceback
 import types
 from collections.abc import Callable, Iterator
+from difflib import get_close_matches
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from captures.text import read_text
-from testbed.config.reading import nearest, resolve
+from testbed.config.reading import resolve
 
 SCHEMES, DRIVERS = "frfdm_testbed.schemes", "frfdm_testbed.drivers"
 _PRODUCT = ("waveforms", "captures", "calibration", "drivers", "testbed")
@@ -134,9 +135,8 @@ def load_class(reference: str, group: str, folder: Path) -> type:
     for part in name.split("."):
         if not hasattr(found, part):
             own = [k for k, v in vars(found).items() if getattr(v, "__module__", "") == found.__name__]
-            raise PlugInError(
-                f"{path or place} has no {part}; {nearest(part, own)}".replace("the keys here are", "it has")
-            )
+            hint = "".join(f"; did you mean {near}?" for near in get_close_matches(part, own, 1, 0.0))
+            raise PlugInError(f"{path or place} has no {part}{hint}")
         found = getattr(found, part)
     if not inspect.isclass(found):
         raise PlugInError(f"{place_of(found)}: {name} is not a class")

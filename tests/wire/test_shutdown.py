@@ -293,6 +293,7 @@ def bench_file(wire, *changes):
         ("[source]", "[source]\nname = 'SMW'"),
         ("[receiver]", "receiver"),
         ("[receiver]", ""),
+        ("channel = 2", 'channel = "2"'),
         ("pinch_off_v = -5 ", "pinch_off_v = -0.5\nmax_gate_v = -2V\n#"),
         ("channel = 2", "chanel = 2\ntimeout_s = -1"),
         ('driver = "rs-smw"', "driver = “rs-smw”"),
