@@ -58,3 +58,9 @@ def settings_of(driver: type, role: str) -> type[InstrumentSettings]:
         raise ValueError(f"its Settings must derive from drivers.{needed[0].__name__}")
     bases = [own, *(base for base in needed if not issubclass(own, base))] if own else needed
     return type("Settings", tuple(bases), {"__module__": __name__, "NEEDS_ADDRESS": scpi})
+
+
+def emulated_as(driver: type) -> str | None:
+    """Only a driver that connects through our session can be led to an emulator. Any other might go on to reach
+    the real instrument, by keys of its own."""
+    return getattr(driver, "EMULATED_AS", None) if issubclass(driver, ScpiInstrument) else None

@@ -1,7 +1,6 @@
 """What a point plays, and how a capture of it is measured. Our frame is one kind, and a user's file another."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -11,7 +10,7 @@ import numpy as np
 from testbed.config.plan import Analysis
 from testbed.config.plugins import blaming
 from testbed.recorded import describe_plug_in
-from testbed.records import Burst
+from testbed.records import Burst, FileRecord, FrameRecord
 from waveforms.arrays import Complex, Real
 from waveforms.constellations import make_constellation
 from waveforms.dfrft import angle_offset
@@ -74,8 +73,8 @@ class Playable(Protocol):
     def measure(self, capture: Complex, burst: Burst, analysis: Analysis, played: Complex | None) -> Heard:
         """``played`` stands in for ``samples`` when it was predistorted. Raises ``ReceiveError``."""
 
-    def stored(self) -> dict[str, Any]:
-        """Its group in the log."""
+    def record(self) -> FrameRecord | FileRecord:
+        """What the log keeps of it."""
 
     def metadata(self) -> dict[str, Any]:
         """For a file that it is exported to."""
@@ -148,16 +147,27 @@ class PlayedFrame:
             throughput_bit_per_s=frame_bits / frame_format.duration_s,
         )
 
-    def stored(self) -> dict[str, Any]:
+    def record(self) -> FrameRecord:
         frame, scheme = self.frame, self.frame.format.make_scheme()
-        record = vars(frame) | {"format": json.dumps(frame.format.describe()), "side_bits": scheme.side_bits}
+        plug_in = alpha_offset_rad = None
         if frame.format.scheme_class:
             with blaming(frame.format.scheme_class):
-                record["plug_in"] = describe_plug_in(frame)
+                plug_in = describe_plug_in(frame)
         elif isinstance(scheme, ChirpScheme):
-            duration_s = frame.format.numerology.symbol_duration_s
-            record["alpha_offset_rad"] = angle_offset(frame.side_info, duration_s, scheme.grid)
-        return record
+            alpha_offset_rad = angle_offset(
+                frame.side_info, frame.format.numerology.symbol_duration_s, scheme.grid
+            )
+        return FrameRecord(
+            format=json.dumps(frame.format.describe()),
+            seed=frame.seed,
+            symbols=frame.symbols,
+            side_info=frame.side_info,
+            papr_db=frame.papr_db,
+            samples=frame.samples,
+            side_bits=scheme.side_bits,
+            alpha_offset_rad=alpha_offset_rad,
+            plug_in=plug_in,
+        )
 
     def metadata(self) -> dict[str, Any]:
         return {} if self.frame.format.scheme_class or self.kept else {"frame": self.frame.describe()}
@@ -173,9 +183,10 @@ class PlayedFile:
     kept = ()
 
     @classmethod
-    def from_stored(cls, stored: Mapping[str, Any], numerology: Numerology) -> "PlayedFile":
-        loop = Loop(stored["samples"], stored["sample_rate_hz"], stored["bandwidth_hz"])
-        return cls(loop, numerology, stored["file_sha256"])
+    def of(cls, record: FileRecord, numerology: Numerology) -> "PlayedFile":
+        return cls(
+            Loop(record.samples, record.sample_rate_hz, record.bandwidth_hz), numerology, record.file_sha256
+        )
 
     @property
     def samples(self) -> Complex:
@@ -200,13 +211,12 @@ class PlayedFile:
 
     @cached_property
     def _likeness(self) -> Likeness:
-        return Likeness(self.samples, self.sample_rate_hz)
+        return Likeness(self.samples, self.sample_rate_hz, self.bandwidth_hz)
 
     def capture_s(self, averages: int) -> float:
         return self.loop.duration_s * averages * 1.001 + 100 / self._likeness.rate_hz
 
     def measure(self, capture: Complex, burst: Burst, analysis: Analysis, played: Complex | None) -> Heard:
-        bandwidth_hz = analysis.bandwidth_hz or self.bandwidth_hz
         measurement = measure_loop(
             capture,
             burst.sample_rate_hz,
@@ -214,19 +224,19 @@ class PlayedFile:
             self._likeness,
             self.numerology,
             _options(burst, analysis),
-            Channels(bandwidth_hz, analysis.spacing * bandwidth_hz),
+            Channels(self.bandwidth_hz, analysis.spacing * self.bandwidth_hz),
             usable_bandwidth_hz=burst.usable_bandwidth_hz,
             segment=analysis.segment,
         )
         return Heard(measurement, self.samples if played is None else played, measurement.samples)
 
-    def stored(self) -> dict[str, Any]:
-        return {
-            "samples": self.samples,
-            "sample_rate_hz": self.sample_rate_hz,
-            "bandwidth_hz": self.bandwidth_hz,
-            "file_sha256": self.digest,
-        }
+    def record(self) -> FileRecord:
+        return FileRecord(
+            samples=self.samples,
+            sample_rate_hz=self.sample_rate_hz,
+            bandwidth_hz=self.bandwidth_hz,
+            file_sha256=self.digest,
+        )
 
     def metadata(self) -> dict[str, Any]:
         return {}

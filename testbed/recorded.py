@@ -1,12 +1,11 @@
 """A user's scheme as data. The log keeps what the scheme did, so that it can be analysed without the scheme's code."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from testbed.records import FrameRecord, PlugInRecord
 from waveforms.arrays import Complex, Integers
 from waveforms.frame import Frame, FrameFormat
 from waveforms.metrics import inner
@@ -35,21 +34,21 @@ def _disturbed(frame: Frame, size: float) -> Complex:
     return errors
 
 
-def _sequences(frame: Frame, scheme: Scheme) -> dict[str, Any]:
+def _sequences(frame: Frame, scheme: Scheme) -> tuple[Integers, Complex] | tuple[None, None]:
     """The table of a scheme that only turns each subcarrier, as far as a receiver can come to need it."""
     size, told = frame.format.numerology.subcarriers, frame.format.side_information == "known"
     if not isinstance(scheme, PhaseScheme) or not (told or scheme.choices * size <= _MOST_TABLE_VALUES):
-        return {}
+        return None, None
     noise = _disturbed(frame, 1.0)
     rows = scheme.sequences(frame.side_info, size)
     turns_only = np.allclose(scheme.precode(frame.symbols, frame.side_info), frame.symbols * rows)
     if not (turns_only and np.allclose(scheme.decode(noise, frame.side_info), noise * np.conj(rows))):
-        return {}
+        return None, None
     numbers = np.unique(frame.side_info) if told else np.arange(scheme.choices)
-    return {"sequence_numbers": numbers, "sequences": np.asarray(scheme.sequences(numbers, size), complex)}
+    return numbers, np.asarray(scheme.sequences(numbers, size), complex)
 
 
-def describe_plug_in(frame: Frame) -> dict[str, Any]:
+def describe_plug_in(frame: Frame) -> PlugInRecord:
     scheme = frame.format.make_scheme()
     on_air = scheme.precode(frame.symbols, frame.side_info)
 
@@ -60,17 +59,18 @@ def describe_plug_in(frame: Frame) -> dict[str, Any]:
 
     same_power = np.isclose(np.linalg.norm(on_air), np.linalg.norm(frame.symbols), rtol=1e-4)
     unitary = bool(same_power and keeps_error(0.01) and keeps_error(1.0))
-    return {"choices": int(scheme.choices), "on_air": on_air, "unitary": unitary, **_sequences(frame, scheme)}
+    numbers, table = _sequences(frame, scheme)
+    return PlugInRecord(
+        choices=int(scheme.choices), on_air=on_air, unitary=unitary, sequence_numbers=numbers, sequences=table
+    )
 
 
-def _table_scheme(plug_in: Mapping[str, Any]) -> type[Scheme]:
-    numbers, table = plug_in["sequence_numbers"], plug_in["sequences"]
-
+def _table_scheme(choices: int, numbers: Integers, table: Complex) -> type[Scheme]:
     @dataclass(frozen=True, kw_only=True)
     class Recorded(PhaseScheme):
         @property
         def choices(self) -> int:
-            return int(plug_in["choices"])
+            return choices
 
         def sequences(self, side_info: Integers, subcarriers: int) -> Complex:
             return np.asarray(table[np.searchsorted(numbers, side_info)])
@@ -78,12 +78,10 @@ def _table_scheme(plug_in: Mapping[str, Any]) -> type[Scheme]:
     return Recorded
 
 
-def _as_ofdm(told: FrameFormat, on_air: Complex, record: Mapping[str, Any]) -> Frame:
+def _as_ofdm(told: FrameFormat, on_air: Complex, record: FrameRecord) -> Frame:
     """A frame whose symbols are the values that were on the subcarriers."""
     plain = replace(told, blocks=len(on_air), modulation="gaussian", side_information="known")
-    return Frame(
-        plain, record["seed"], on_air, np.zeros(len(on_air), np.int64), record["papr_db"], record["samples"]
-    )
+    return Frame(plain, record.seed, on_air, np.zeros(len(on_air), np.int64), record.papr_db, record.samples)
 
 
 def _from_samples(told: FrameFormat, samples: Complex) -> Complex:
@@ -96,36 +94,30 @@ def _from_samples(told: FrameFormat, samples: Complex) -> Complex:
     return np.asarray(grid[len(preamble) :] * scale)
 
 
-def restore_frame(
-    record: Mapping[str, Any], scheme_class: type[Scheme] | None
-) -> tuple[Frame, tuple[str, ...]]:
+def restore_frame(record: FrameRecord, scheme_class: type[Scheme] | None) -> tuple[Frame, tuple[str, ...]]:
     """The frame in a log's group, or what stands in for it; and the figures that it cannot give.
 
     ``scheme_class`` is the plug-in, if the user has named it.
     """
-    description = json.loads(record["format"])
-    arrays = [record[key] for key in ("seed", "symbols", "side_info", "papr_db", "samples")]
+    description = json.loads(record.format)
+    arrays = record.seed, record.symbols, record.side_info, record.papr_db, record.samples
     if description["scheme"] in SCHEMES:
         return Frame(FrameFormat.from_description(description), *arrays), ()
-    told, plug_in = (
-        FrameFormat.from_description(description | {"scheme": "ofdm", "options": {}}),
-        record.get("plug_in", {}),
-    )
+    told = FrameFormat.from_description(description | {"scheme": "ofdm", "options": {}})
+    plug_in = record.plug_in  # a version 1 log may name a scheme of which it keeps nothing
     if scheme_class:
         own = replace(
             told, scheme=scheme_class.name, options=description["options"], scheme_class=scheme_class
         )
-        frame = Frame(own, *arrays)
-        on_air = own.make_scheme().precode(frame.symbols, frame.side_info)
-        if not np.allclose(on_air, plug_in.get("on_air", on_air), atol=1e-5):
+        on_air = own.make_scheme().precode(record.symbols, record.side_info)
+        if plug_in and not np.allclose(on_air, plug_in.on_air, atol=1e-5):
             raise ValueError("it does not precode as it did when the log was begun")
-        return frame, ()
-    if "sequences" in plug_in:
-        return Frame(
-            replace(told, scheme=description["scheme"], scheme_class=_table_scheme(plug_in)), *arrays
-        ), ()
-    if "on_air" in plug_in and told.side_information == "known":
-        on_air = plug_in["on_air"].copy()
+        return Frame(own, *arrays), ()
+    if plug_in and plug_in.sequence_numbers is not None and plug_in.sequences is not None:
+        recorded = _table_scheme(plug_in.choices, plug_in.sequence_numbers, plug_in.sequences)
+        return Frame(replace(told, scheme=description["scheme"], scheme_class=recorded), *arrays), ()
+    if plug_in and told.side_information == "known":
+        on_air = plug_in.on_air.copy()
         on_air[:, list(told.numerology.unused)] = 0
-        return _as_ofdm(told, on_air, record), _NEED_DECODING if plug_in["unitary"] else _EVM + _NEED_DECODING
-    return _as_ofdm(told, _from_samples(told, record["samples"]), record), _EVM + _NEED_DECODING
+        return _as_ofdm(told, on_air, record), _NEED_DECODING if plug_in.unitary else _EVM + _NEED_DECODING
+    return _as_ofdm(told, _from_samples(told, record.samples), record), _EVM + _NEED_DECODING

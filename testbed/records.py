@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from calibration.predistortion import Predistorter
 from testbed.config.axes import Setting
-from waveforms.arrays import Complex, Real
+from waveforms.arrays import Complex, Integers, Real
 
 # Beside them, ``drain_v`` is the meter's reading.
 _STORED_AS = {"drain_v": "set_drain_v", "quiescent_a": "set_quiescent_a"}
@@ -108,3 +108,50 @@ class Probe:
 
 def stored_probe(stored: Mapping[str, Any]) -> Probe:
     return Probe(**_declared(Probe, stored))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PlugInRecord:
+    """What a user's scheme did."""
+
+    choices: int
+    on_air: Complex  # [blocks, N]
+    unitary: bool  # so that an error on the subcarriers is as large in the symbols
+    sequence_numbers: Integers | None = None  # of a scheme that only turns each subcarrier
+    sequences: Complex | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FrameRecord:
+    format: str  # JSON
+    seed: int
+    symbols: Complex
+    side_info: Integers
+    papr_db: Real
+    samples: Complex
+    side_bits: int | None = None  # version 1 has none
+    alpha_offset_rad: Real | None = None
+    plug_in: PlugInRecord | None = None
+
+    def stored(self) -> dict[str, Any]:
+        return vars(self) | {"plug_in": vars(self.plug_in) if self.plug_in else None}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        plug_in = PlugInRecord(**_declared(PlugInRecord, stored["plug_in"])) if "plug_in" in stored else None
+        return cls(**_declared(cls, {**stored, "plug_in": plug_in}))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FileRecord:
+    samples: Complex  # as played
+    sample_rate_hz: float
+    bandwidth_hz: float
+    file_sha256: str  # of the samples as they were read
+
+    def stored(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        return cls(**_declared(cls, stored))

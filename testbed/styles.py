@@ -21,7 +21,7 @@ _STYLES = {
     "da-frfdm-exhaustive": Style("DA-FrFDM, all angles", "#0072B2", "P"),
     "da-frfdm-eigen": Style("DA-FrFDM, eigenvector", "#CC79A7", "X"),
 }
-_SPARE_COLOURS = ("#332288", "#882255", "#999933", "#44AA99", "#777777", "#AA4499", "#117733")
+_SPARE_COLOURS = ("#332288", "#882255", "#999933", "#44AA99", "#CC6677", "#AA4499", "#117733")
 _SPARE_MARKERS = ("<", ">", "p", "h", "*", "d")
 
 

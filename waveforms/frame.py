@@ -204,6 +204,9 @@ def build_frame(
     encoded = scheme.encode(symbols)
     numerology, layout = frame_format.numerology, frame_format.layout
     data = scheme.modulate(symbols, encoded.side_info)
+    if frame_format.scheme_class:  # its inverse FFT may have any scale, and the pilots must have the same
+        ideal = oversample(scheme.precode(symbols, encoded.side_info), numerology.oversampling)
+        data = data * (np.vdot(ideal, ideal) / np.vdot(ideal, data))
     peak = float(np.abs(data).max())
 
     pilots = oversample(_pilots(numerology, int(np.sum(layout == PILOT))), numerology.oversampling)

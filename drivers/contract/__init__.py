@@ -15,15 +15,16 @@ def check_driver(driver: type, role: str, **settings: Any) -> list[str]:
     that need no emulator, on whatever is there: **disconnect the amplifier**. A supply is taken to 12 V and 0.5 A,
     and no RF is switched on.
     """
+    from drivers.conformance import emulated_as
     from drivers.contract.bench import Trial
     from drivers.contract.checks import CHECKS
 
     if role not in CHECKS:
         raise ValueError(f"unknown role {role!r}; choose from {', '.join(CHECKS)}")
-    like = getattr(driver, "EMULATED_AS", None)
+    like = emulated_as(driver)
     if not (like or "address" in settings):
         raise ValueError(
-            f"give {driver.__name__} an EMULATED_AS, or give the address of an instrument or a fake"
+            f"{driver.__name__} is no ScpiInstrument with an EMULATED_AS, so give an address to try it on"
         )
     done = []
     for check, needs_emulator in CHECKS[role]:

@@ -63,8 +63,9 @@ def results(run: Run, *, every_point: bool) -> None:
             rows(equal)
     if every_point:
         rows(tables.point_rows(run))
-    line()
-    line(tables.TIE)
+    if note := tables.tie_note(run):
+        line()
+        line(note)
 
 
 @contextlib.contextmanager

@@ -18,7 +18,7 @@ from waveforms.arrays import Complex
 from waveforms.frame import Frame, FrameFormat, SideInformation, build_frame
 from waveforms.numerology import Numerology
 from waveforms.receiver.equaliser import Equaliser
-from waveforms.schemes import SCHEMES, Scheme
+from waveforms.schemes import SCHEMES, PhaseScheme, Scheme
 from waveforms.schemes.base import unknown
 from waveforms.schemes.checking import SchemeError, check_scheme
 from waveforms.spectrum import Channels
@@ -294,6 +294,8 @@ class Plan(Table):
             )
         amplifier = self.schemes.get(scheme, Variant()).amplifier(folder)
         scheme_class, seed = self.scheme_class(scheme, folder), self.payload.seed + (2**32 if training else 0)
+        if amplifier and scheme_class and not issubclass(scheme_class, PhaseScheme):
+            raise ValueError(f"schemes.{scheme}.model: only a PhaseScheme can choose by predicted distortion")
         with plugins.blaming(scheme_class):
             frame = build_frame(self.frame_format(scheme, modulation, scheme_class), seed, amplifier)
             if not np.isfinite(frame.samples).all():

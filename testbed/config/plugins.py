@@ -64,6 +64,12 @@ def _describe(error: BaseException, is_own: Callable[[str], bool], otherwise: st
     return f"{place}: {type(error).__name__}: {error}".rstrip(": ")
 
 
+def own_line(error: BaseException, kind: type) -> str | None:
+    """Where the error was raised, if that is in this class's own code."""
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{last.filename}, line {last.lineno}" if last.filename in _files_of(kind) else None
+
+
 def describe(error: BaseException, kind: type) -> str:
     return _describe(error, _files_of(kind).__contains__, place_of(kind))
 
@@ -79,17 +85,11 @@ def blaming(kind: type | None, *passing: type[Exception]) -> Iterator[None]:
         raise PlugInError(describe(error, kind)) from error
 
 
-@contextlib.contextmanager
-def _also_searching(*folders: Path) -> Iterator[None]:
-    """Last of all, so that a user's ``random.py`` hides nothing."""
-    added = [name for folder in folders if (name := str(folder.resolve())) not in sys.path]
-    sys.path += added
+def _also_search(folder: Path) -> None:
+    """Last of all, so that a user's ``random.py`` hides nothing. And for good, since a method may import late."""
+    if (name := str(folder.resolve())) not in sys.path:
+        sys.path.append(name)
     importlib.invalidate_caches()
-    try:
-        yield
-    finally:
-        for name in added:
-            sys.path.remove(name)
 
 
 def _run_file(path: Path) -> types.ModuleType:
@@ -101,8 +101,7 @@ def _run_file(path: Path) -> types.ModuleType:
         module.__file__ = str(path)
         linecache.checkcache(str(path))
         try:
-            with _also_searching(path.parent):
-                exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
+            exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
         except BaseException:
             del sys.modules[name]
             raise
@@ -127,8 +126,9 @@ def load_class(reference: str, group: str, folder: Path) -> type:
     if path and not path.is_file():
         raise PlugInError(f"there is no file {path}")
     try:
-        with _also_searching(folder, Path()):
-            found: Any = _run_file(path) if path else importlib.import_module(place)
+        for place_to_search in [path.parent] if path else [folder, Path()]:
+            _also_search(place_to_search)
+        found: Any = _run_file(path) if path else importlib.import_module(place)
     except (Exception, SystemExit) as error:
         is_own = str(path).__eq__ if path else _is_users
         raise PlugInError(_describe(error, is_own, place)) from error

@@ -48,7 +48,9 @@ _RESULTS: dict[str, tuple[str, Callable[[Any], bool]]] = {
 def _call(driver: type, name: str, action: Callable[..., Any], *arguments: object) -> Any:
     try:
         return action(*arguments)
-    except (InstrumentError, UnsupportedError):
+    except (InstrumentError, UnsupportedError) as error:
+        if (line := plugins.own_line(error, driver)) and not str(error).startswith(name):
+            error.args = (f"{name}: {error} ({line})",)
         raise
     except (Exception, SystemExit) as error:
         raise InstrumentError(f"{name}: {plugins.describe(error, driver)}") from error
@@ -67,6 +69,8 @@ class _Held:
                 shown = (repr(value) if np.isscalar(value) else "…" for value in arguments)
                 self._context.transcript.add(self._name, f"> {method}({', '.join(shown)})")
             result = _call(driver, self._name, action, *arguments)
+            if method == "read_back" and isinstance(result, dict):
+                result = {k: v.item() if isinstance(v, np.generic) else v for k, v in result.items()}
             if method in _RESULTS and not _RESULTS[method][1](result):
                 what = f"{method} must return {_RESULTS[method][0]}, not {result!r:.60}"
                 raise InstrumentError(f"{self._name}: {plugins.place_of(action)}: {what}")

@@ -105,8 +105,7 @@ def fit_to_bench(
 ) -> PlayedFile:
     """``serve(rate_hz, samples, capture_s)`` raises ValueError for what the bench cannot do."""
     loop, analysis = file.loop, plan.analysis
-    channel_hz = analysis.bandwidth_hz or loop.bandwidth_hz
-    for_aclr_hz = _ROOM * (2 * analysis.spacing + 1) * channel_hz / USABLE_FRACTION
+    for_aclr_hz = _ROOM * (2 * analysis.spacing + 1) * loop.bandwidth_hz / USABLE_FRACTION
     refusals: list[tuple[float, ValueError]] = []
     for rate_hz in _rates_hz(loop, for_aclr_hz):
         try:
@@ -117,8 +116,8 @@ def fit_to_bench(
         if rate_hz < for_aclr_hz:
             why = f" ({refusals[0][1]})" if refusals else ""
             warn(
-                f"the waveform {name} is played at {rate_hz / 1e6:g} MS/s, and gets no ACLR: that needs "
-                f"{for_aclr_hz / 1e6:.4g} MS/s, which the bench cannot serve{why}"
+                f"the waveform {name} is played at {rate_hz / 1e6:g} MS/s, without ACLR or a highest clean power. "
+                f"Those need {for_aclr_hz / 1e6:.4g} MS/s, which the bench cannot serve{why}"
             )
         return replace(file, loop=loop.at_rate(rate_hz))
     if not refusals:
@@ -127,6 +126,6 @@ def fit_to_bench(
         )
     rate_hz, lowest = min(refusals, key=lambda pair: pair[0])
     raise UnsupportedError(
-        f"schemes.{name}: the bench cannot play and capture this waveform, {loop.bandwidth_hz / 1e6:g} MHz wide, at "
-        f"any sample rate. At the lowest that holds it, {rate_hz / 1e6:.4g} MS/s: {lowest}"
+        f"schemes.{name}: this waveform is {loop.bandwidth_hz / 1e6:g} MHz wide, and cannot be played and captured "
+        f"even at the lowest rate that holds it, {rate_hz / 1e6:.4g} MS/s: {lowest}"
     )

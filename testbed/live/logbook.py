@@ -77,7 +77,9 @@ def _header(flight: Preflight, control: Controller) -> dict[str, Any]:
         },
         "definitions": DEFINITIONS,
         "calibration": calibration.record() if calibration else None,
-        "frames": {frame_name(plan, *key): playable.stored() for key, playable in flight.playables.items()},
+        "frames": {
+            frame_name(plan, *key): playable.record().stored() for key, playable in flight.playables.items()
+        },
     }
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from calibration.models import BUILT_IN
 from calibration.paths import RfPath
-from drivers.conformance import ROLE_TYPES
+from drivers.conformance import ROLE_TYPES, emulated_as
 from drivers.context import Context
 from drivers.settings import InstrumentSettings
 from testbed.config.bench import ROLES, Bench, driver_class
@@ -102,13 +102,13 @@ class Rig:
     def open(self, name: str) -> None:
         settings = self.bench.instruments[name]
         driver = driver_class(name, settings.driver, self._folder)
-        like = getattr(driver.driver, "EMULATED_AS", None) if isinstance(driver, UserDriver) else None
+        like = emulated_as(driver.driver) if isinstance(driver, UserDriver) else None
         if settings.driver == "sim":
             self.instruments[name] = driver(settings, self.world, name)
         elif self.world and isinstance(driver, UserDriver) and not like:
             # Running it would reach the real instrument.
             _log.warning(
-                "%s: %s has no EMULATED_AS, so --mock puts a simulated one in its place",
+                "%s: %s is no ScpiInstrument with an EMULATED_AS, so --mock puts a simulated one in its place",
                 name,
                 settings.driver,
             )

@@ -45,7 +45,7 @@ class Signal:
 
     @cached_property
     def likeness(self) -> Likeness:
-        return Likeness(self.samples, self.sample_rate_hz)
+        return Likeness(self.samples, self.sample_rate_hz, self.bandwidth_hz)
 
     @cached_property
     def crest_db(self) -> float:

@@ -18,7 +18,7 @@ from testbed.offline.point import Details, Point, analyse_point, examine, unmeas
 from testbed.parallel import Mapper
 from testbed.playing import Playable, PlayedFile, PlayedFrame
 from testbed.recorded import restore_frame
-from testbed.records import PointRecord, Probe, stored_probe
+from testbed.records import FileRecord, FrameRecord, PointRecord, Probe, stored_probe
 from waveforms.frame import Frame
 from waveforms.schemes import SCHEMES, Scheme
 
@@ -63,6 +63,11 @@ class Run:
                     f"--set {'.'.join(keys)}: after a run only analysis.* and limits.* can change"
                 )
         self.plan = validate(Plan, tree, "--set" if self._overrides else self.path)
+        own = [name for name in self.plan.sweep.schemes if self.plan.type_of(name) not in (*SCHEMES, "file")]
+        for name in {name for name, _ in lent} - set(own):
+            raise ValueError(
+                f"--set schemes.{name}.type: the log's plug-in schemes are: {', '.join(own) or 'none'}"
+            )
         self._scheme_classes = {name: load_scheme(tidy_name(reference), Path()) for name, reference in lent}
 
     @cached_property
@@ -96,9 +101,13 @@ class Run:
     def _playable(self, scheme: str, modulation: str) -> Playable:
         name = frame_name(self.plan, scheme, modulation)
         if name not in self._playables:
-            record = self._log.read(f"frames/{name}")
-            if self.plan.is_file(scheme):
-                self._playables[name] = PlayedFile.from_stored(record, self.plan.waveform.numerology)
+            stored, is_file = self._log.read(f"frames/{name}"), self.plan.is_file(scheme)
+            try:
+                record = FileRecord.from_stored(stored) if is_file else FrameRecord.from_stored(stored)
+            except KeyError as error:
+                raise DamagedError(f"{self.path}: frames/{name} is damaged: it has no {error}") from error
+            if isinstance(record, FileRecord):
+                self._playables[name] = PlayedFile.of(record, self.plan.waveform.numerology)
             else:
                 with blaming(scheme_class := self._scheme_classes.get(scheme)):
                     self._playables[name] = PlayedFrame(*restore_frame(record, scheme_class))

@@ -80,6 +80,11 @@ def answer(run: Run) -> str:
     return sentence
 
 
+def tie_note(run: Run) -> str:
+    types = map(run.plan.type_of, run.plan.sweep.schemes)
+    return TIE if any(name == "slm" or name.startswith("da-frfdm") for name in types) else ""
+
+
 def cautions(run: Run) -> list[str]:
     points = run.analyze()
     notes = [MODES[run.mode]] if run.mode in MODES else []

@@ -94,7 +94,7 @@ def _section(run: Run, condition: Condition, gallery: _Gallery | None) -> dict[s
         ),
         *add(
             "spectra",
-            f"Output spectra {near}. Main and adjacent channels are shaded.",
+            f"Output spectra {near}. Main and adjacent channels are shaded, if all share them.",
             signals.spectra(shown),
         ),
         *add("constellations", f"Equalised symbols {near}.", signals.constellations(shown)),
@@ -188,7 +188,7 @@ def write_report(
         run=run,
         answer=tables.answer(run),
         cautions=tables.cautions(run),
-        tie=tables.TIE,
+        tie=tables.tie_note(run),
         sections=sections,
         along=along,
         across=across,

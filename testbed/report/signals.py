@@ -78,8 +78,9 @@ def ccdf_figure(run: Run, points: Sequence[Point]) -> Figure:
 
 def spectra(shown: Sequence[Snapshot]) -> Figure:
     figure, (axes,) = canvas(shown[0].mode)
-    channels = max((snapshot.channels for snapshot in shown), key=lambda channels: channels.bandwidth_hz)
-    for channel in (-1, 0, 1):
+    channels = shown[0].channels
+    alike = all(snapshot.channels.bandwidth_hz == channels.bandwidth_hz for snapshot in shown)
+    for channel in (-1, 0, 1) if alike else ():
         edges_hz = channels.centre_of(channel) + channels.bandwidth_hz * np.array([-0.5, 0.5])
         axes.axvspan(*edges_hz / 1e6, color="#f3e3d3" if channel else "#dfe9f3", zorder=0, linewidth=0)
     for snapshot in shown:

@@ -90,6 +90,39 @@ def test_the_evm_is_the_error_in_the_band(shape, tmp_path):
     assert (run.analyze()[0].aclr_db > 15, run.warnings) == (True, [])
 
 
+def packet(duty, count=40_000):
+    edges = np.clip(np.minimum(np.arange(count), duty * count - np.arange(count)) / 40, 0, 1)
+    return noise(count, 0.18) * np.sin(np.pi / 2 * edges) ** 2
+
+
+AWKWARD = {
+    "a fifth on": packet(0.2),
+    "a thirtieth on": packet(0.03),
+    "three packets": packet(0.05) + np.roll(packet(0.02), 9000) + 0.5 * np.roll(packet(0.1), 25_000),
+    "pulse": np.convolve(np.arange(20_000) < 2000, np.hanning(81), "full")[:20_000] + 0j,
+    "two close tones": np.cos(2 * np.pi * 5 * np.arange(192) / 192) + 0j,
+    "sixteen tones": np.exp(
+        2j * np.pi * np.outer(np.arange(-15, 16, 2), np.arange(200)) / 200 + 1j * np.arange(16)[:, None] ** 2
+    ).sum(axis=0),
+}
+
+
+@pytest.mark.parametrize("tracking", ["true", "false"])
+@pytest.mark.parametrize("shape", AWKWARD)
+def test_wherever_the_capture_starts_the_figure_is_the_same(shape, tracking, tmp_path):
+    samples = AWKWARD[shape]
+    level_dbm = round(12 - 10 * np.log10(np.abs(samples).max() ** 2 / np.mean(np.abs(samples) ** 2)), 1)
+    plan = (f"sweep.input_dbm={level_dbm}", "sweep.repeats=10", f"analysis.tracking={tracking}")
+    if shape == "pulse":  # a filter can do to its edges some of what compression does
+        plan += ("analysis.equaliser=flat",)
+    points = run_in(tmp_path, *as_file(tmp_path, samples, 2e6, 4e5), *plan).analyze()
+    assert [point.problem for point in points] == [None] * 10
+    assert [point.estimates["frequency_offset_hz"] for point in points] == pytest.approx([850] * 10, abs=5)
+    assert [point.evm_db for point in points] == pytest.approx(
+        [in_band_evm_db(samples, 0.2, level_dbm)] * 10, abs=0.5
+    )
+
+
 def test_the_equaliser_is_the_plans(tmp_path):
     ripple = ("simulation.ripple_db=1", "simulation.ripple_period_hz=1e6", "sweep.input_dbm=-15")
     run = run_in(tmp_path, *as_file(tmp_path, noise(20_000, 0.5), 2e6, 1e6), *ripple)
@@ -196,7 +229,7 @@ def test_a_real_200_mhz_input_runs_or_is_refused_with_the_reason(rig, data, tmp_
     words = [*run_words(tmp_path, *plan, "sweep.input_dbm=4"), "--mock"]
     if rig != "sim":
         message = command(*words, status=2).stderr
-        assert ("200 MHz wide, at any sample rate" in message, "255 MS/s: source" in message) == (
+        assert ("200 MHz wide, and cannot be played" in message, "255 MS/s: source" in message) == (
             True,
             True,
         ), message

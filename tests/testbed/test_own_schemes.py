@@ -111,6 +111,13 @@ def test_a_version_1_log_of_an_unknown_scheme_opens(tmp_path):
     command("report", live.path, "-o", tmp_path / "report.html")
 
 
+def test_the_scale_of_a_schemes_own_inverse_fft_does_not_matter(tmp_path):
+    hook = "def to_samples(self, values): return 0.01j * super().to_samples(values)"
+    write(tmp_path, f"class Mine(waveforms.Scheme):\n    {hook}")
+    ofdm, mine = run_in(tmp_path, *PLAN).analyze()[:2]
+    assert (mine.evm_db, mine.output_dbm) == pytest.approx((ofdm.evm_db, ofdm.output_dbm), abs=0.1)
+
+
 def test_a_phase_scheme_gets_the_exact_search(tmp_path):
     write(tmp_path, PHASES)
     scheme = setup_in(tmp_path, *PLAN).plan.scheme_class("mine", tmp_path)(steps=[0.3])
@@ -152,6 +159,7 @@ def test_a_module_and_an_entry_point_serve_too(tmp_path, monkeypatch):
             12,
             "bin k",
         ),
+        (SPREAD.replace('"ortho")', '"ortho")[::-1]'), 8, "not on its row"),
         ("class Mine: pass", 6, "derives from"),
     ],
     ids=lambda value: str(value)[-20:],

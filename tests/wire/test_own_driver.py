@@ -95,9 +95,23 @@ def test_a_mistake_is_reported_with_its_file_and_line_before_rf_goes_on(
     assert ("rf on" in world.events, world.drain_v, world.gate_v) == (False, 0, 0)
 
 
-def test_mock_never_lets_it_reach_its_address(bench, tmp_path):
+OWN_LINK = """
+class MySupply:
+    EMULATED_AS = "rigol-dp800"
+    def __init__(self, settings, context, name):
+        raise AssertionError("it would connect by keys of its own")
+for name in "identity read_back close check set_current_limit set_voltage set_output is_on is_limiting".split():
+    setattr(MySupply, name, lambda *_: None)
+MySupply.measure_voltage_v = MySupply.measure_current_a = MySupply.close
+"""
+
+
+@pytest.mark.parametrize(
+    "code", [DRIVER.replace("EMULATED_AS", "UNUSED"), OWN_LINK], ids=["scpi", "own link"]
+)
+def test_mock_never_lets_it_reach_its_address(code, bench, tmp_path):
     world, keys = bench
-    (tmp_path / "My_supply.py").write_text(DRIVER.replace("EMULATED_AS", "UNUSED"), "utf-8")
+    (tmp_path / "My_supply.py").write_text(code, "utf-8")
     assert "puts a simulated one in its place" in command(*run_words(tmp_path, *keys), "--mock").stderr
     assert world.events == []
 

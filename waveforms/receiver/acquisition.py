@@ -37,7 +37,7 @@ class Fix:
     strength: float  # the correlation peak over its mean; noise alone gives about 10
 
 
-def _strongest_segment(samples: Complex, length: int) -> slice:
+def strongest_segment(samples: Complex, length: int) -> slice:
     energy = np.concatenate([[0], np.cumsum(np.abs(samples) ** 2, dtype=float)])
     start = int(np.argmax(energy[length:] - energy[:-length]))
     return slice(start, start + length)
@@ -55,7 +55,7 @@ def acquire(samples: Complex, reference: Complex, known_share: float, least: int
     first. The best few times are then tried coherently, which gives the offset.
     """
     length = min(len(samples), max(least, min(int(_KNOWN_SAMPLES / known_share), _LONGEST)))
-    segment = _strongest_segment(samples, length)
+    segment = strongest_segment(samples, length)
     seen, period = samples[segment], len(reference)
     looped = np.resize(reference, period + length)
     size = fft.next_fast_len(period + length)

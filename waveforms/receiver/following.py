@@ -11,7 +11,8 @@ from scipy import fft
 
 from waveforms.arrays import Complex, Real
 from waveforms.loops import Loop
-from waveforms.receiver.acquisition import ReceiveError
+from waveforms.metrics import inner
+from waveforms.receiver.acquisition import ReceiveError, strongest_segment
 from waveforms.receiver.sighting import Likeness, band_centre_hz, locate
 from waveforms.receiver.sync import smooth
 from waveforms.resample import phasor, resample, tone
@@ -21,6 +22,7 @@ _FIRST_REACH = 1500  # samples on each side, over which 300 ppm moves a symbol b
 _GROWTH = 4
 _CHANNEL_SAMPLES = 8000
 _ECHO = 32  # samples on each side of the strongest path
+_USUAL_CLOCK_ERROR = 1e-4
 _QUIET = 0.05  # of the mean power: a block under this has no phase to speak of
 
 
@@ -45,12 +47,12 @@ class _Clock:
 
 
 def _through_channel(seen: Complex, period: Complex, first: int) -> Complex:
-    """The period as the capture's echoes give it: h = R⁻¹·c, by Wiener's equation on the middle of ``seen``."""
+    """The period as the capture's echoes give it: h = R⁻¹·c, by Wiener's equation on the strongest part of ``seen``."""
     from scipy.linalg import solve_toeplitz
 
-    skip = max(len(seen) - _CHANNEL_SAMPLES, 0) // 2
-    seen = seen[skip : len(seen) - skip]
-    sent = period[(first + skip + np.arange(len(seen))) % len(period)]
+    part = strongest_segment(seen, min(_CHANNEL_SAMPLES, len(seen)))
+    seen = seen[part]
+    sent = period[(first + part.start + np.arange(len(seen))) % len(period)]
     size = fft.next_fast_len(len(seen) + 2 * _ECHO)
     sent_spectrum, lags = fft.fft(sent.astype(complex), size), np.arange(-_ECHO, _ECHO + 1)
     own = fft.ifft(np.abs(sent_spectrum) ** 2)[: len(lags)]
@@ -80,12 +82,18 @@ def _refine(low: Complex, period: Complex, clock: _Clock, span: tuple[float, flo
     model = fft.ifft(spectrum)[index].reshape(-1, block)
     slope = fft.ifft(spectrum * 2j * np.pi * fft.fftfreq(len(period)))[index].reshape(-1, block)
 
+    # The turn within a burst says how many whole turns lie in the gap to the next, which unwrapping cannot.
+    products, lag = seen * np.conj(model.ravel()), block // 2
+    rough_rad = float(np.angle(inner(products[:-lag], products[lag:]))) / lag
     energy = np.sum(np.abs(model) ** 2, axis=1)
     loud = energy > _QUIET * energy.mean()
     if not loud.any():
         raise ReceiveError("wrong signal: the capture does not hold this waveform")
     rows, model, slope, energy = seen.reshape(-1, block)[loud], model[loud], slope[loud], energy[loud]
-    middles = first + (np.flatnonzero(loud).astype(float) + 0.5) * block
+    centres = (
+        np.abs(model) ** 2 @ np.arange(block, dtype=float) / energy
+    )  # a burst may fill only part of its last block
+    middles = first + np.flatnonzero(loud) * float(block) + centres
     gain = np.sum(rows * np.conj(model), axis=1) / energy
     # The part of m′ that lies along m is a phase, which g has taken. Of a single tone nothing is left.
     slope -= model * (np.sum(slope * np.conj(model), axis=1) / energy)[:, None]
@@ -94,7 +102,14 @@ def _refine(low: Complex, period: Complex, clock: _Clock, span: tuple[float, flo
     delays = -np.sum(rows * np.conj(slope), axis=1).real / sharpness
 
     drift, pivot = _weighted_line(middles, delays, sharpness)
-    phase_rad = np.unwrap(np.angle(gain))
+    # A pulse has only its two edges to go by, which compression moves. The clock is believed as far as its evidence
+    # outweighs the error that is left, and is otherwise taken to be right.
+    evidence = float(np.sum(sharpness * (middles - pivot) ** 2)) * _USUAL_CLOCK_ERROR**2
+    doubt = float(
+        np.sum(np.abs(rows - gain[:, None] * model) ** 2) * np.sum(sharpness**2) / sharpness.sum() ** 2
+    )
+    drift = (clock.stretch - 1 + drift) * evidence / (evidence + doubt + 1e-300) - (clock.stretch - 1)
+    phase_rad = np.unwrap(np.angle(gain) - rough_rad * (middles - first)) + rough_rad * (middles - first)
     turn_rad, phase_pivot = _weighted_line(middles, phase_rad, energy)
     left_rad = phase_rad - turn_rad * (middles - phase_pivot)
     return _Clock(
@@ -113,7 +128,7 @@ def _find_clock(low: Complex, likeness: Likeness, block: int) -> _Clock:
     searched = np.cumsum(np.abs(low[fix.segment]) ** 2, dtype=float)
     middle = fix.segment.start + int(np.searchsorted(searched, searched[-1] / 2))  # not in a gap
     reach, whole_passes = max(_FIRST_REACH, 4 * block), 0
-    while whole_passes < 2:
+    while whole_passes < 3:
         span = max(middle - reach, _EDGE), min(middle + reach, len(low) - _EDGE)
         clock = _refine(low, likeness.period, clock, span, block)
         if not abs(clock.stretch - 1) < 5e-3:

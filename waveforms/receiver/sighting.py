@@ -47,18 +47,22 @@ def _line_share(samples: Complex) -> float:
 class Likeness:
     """What a capture is compared with: one period of a looped waveform, at twice the width of its band."""
 
-    def __init__(self, samples: Complex, rate_hz: float) -> None:
+    def __init__(self, samples: Complex, rate_hz: float, bandwidth_hz: float) -> None:
         power = fft.fftshift(np.abs(fft.fft(samples)) ** 2)
         share = np.cumsum(power, dtype=float) / power.sum(dtype=float)
         edges_hz = fft.fftshift(fft.fftfreq(len(samples), 1 / rate_hz))[
             np.searchsorted(share, [0.005, 0.995])
         ]
-        self.width_hz = max(2 * float(np.abs(edges_hz).max()), rate_hz / 200)
+        self.width_hz = max(2 * float(np.abs(edges_hz).max()), bandwidth_hz)
         self.has_carrier = abs(complex(samples.mean(dtype=complex))) ** 2 > 0.05 * mean_power(samples)
         count = min(math.ceil(2 * self.width_hz / rate_hz * len(samples)), len(samples))
         self.rate_hz = rate_hz * count / len(samples)
         self.period = resample(samples, 0.0, len(samples) / count, count, periodic=True)
         self.period_s = len(samples) / rate_hz
+        power = np.abs(self.period).astype(float) ** 2
+        self.duty = min(
+            2 * float(power.mean() ** 2 / np.mean(power**2)), 1.0
+        )  # 1 for noise that never pauses
         self.look_s = self._look_samples() / self.rate_hz
         self.line_share = _line_share(np.resize(self.period, round(self.look_s * self.rate_hz)))
 
@@ -73,34 +77,39 @@ class Likeness:
         return length
 
 
-def _match(seen: Complex, likeness: Likeness, offset: int) -> tuple[float, float, float]:
-    """With the loop begun at ``offset``: the best correlation over all carrier offsets, its strength, and where."""
-    size = fft.next_fast_len(4 * len(seen))
-    power = (
-        np.abs(fft.fft(seen * np.conj(np.resize(np.roll(likeness.period, -offset), len(seen))), size)) ** 2
-    )
-    peak = int(np.argmax(power))
-    return float(power[peak]), float(power[peak] / (power.mean() + 1e-30)), (peak / size + 0.5) % 1 - 0.5
+def _sharpened(
+    seen: Complex, likeness: Likeness, offset: int, cycles: float
+) -> tuple[float, float, float, float]:
+    """Near this place in the loop and this carrier offset: the best correlation, its strength, and both again."""
+    size, found = fft.next_fast_len(4 * len(seen)), []
+    near = round(cycles * size) + np.arange(-8, 9)
+    for place in (offset - 1 / 3, float(offset), offset + 1 / 3):
+        sent = resample(likeness.period, place, 1.0, len(seen), periodic=True)
+        power = np.abs(fft.fft(seen * np.conj(sent), size)) ** 2
+        peak = int(near[np.argmax(power[near % size])])
+        best = float(power[peak % size])
+        found.append((best, best / (float(power.mean()) + 1e-30), place, (peak / size + 0.5) % 1 - 0.5))
+    return max(found)
 
 
 def locate(low: Complex, likeness: Likeness) -> Fix:
     """Where the loop lies in a capture at the likeness's rate.
 
-    ``acquire`` finds the time first, from lag products, which for a few tones are the same at every time. So the
-    other order is tried too: the carrier offset from the two spectra, and then the time.
+    ``acquire`` finds the time first, from lag products, which for tones are the same at every time. It may then be
+    a whole tone off. So the other order is preferred, where it does as well: the carrier offset from the two
+    spectra, and then the time.
     """
     fix = acquire(low, likeness.period, 1.0, round(likeness.look_s * likeness.rate_hz) + 2)
     seen, period = low[fix.segment], len(likeness.period)
-    size, window = fft.next_fast_len(4 * len(seen)), np.hanning(len(seen)).astype(np.float32)
-    got, put = (np.abs(fft.fft(x * window, size)) ** 2 for x in (seen, np.resize(likeness.period, len(seen))))
+    size = fft.next_fast_len(4 * len(seen))
+    got, put = (np.abs(fft.fft(x, size)) ** 2 for x in (seen, np.resize(likeness.period, len(seen))))
     cycles = int(np.argmax(fft.irfft(fft.rfft(got) * np.conj(fft.rfft(put)), size))) / size
     size, looped = fft.next_fast_len(period + len(seen)), np.resize(likeness.period, period + len(seen))
     along = fft.ifft(fft.fft(looped, size) * np.conj(fft.fft(seen * tone(-cycles, len(seen)), size)))
-    offset = int(np.argmax(np.abs(along[:period])))
-    peak, strength, cycles = _match(seen, likeness, offset)
-    if peak <= _match(seen, likeness, fix.segment.start - round(fix.frame_start))[0]:
-        return fix
-    return Fix(float(fix.segment.start - offset), cycles, fix.segment, strength)
+    by_spectra = _sharpened(seen, likeness, int(np.argmax(np.abs(along[:period]))), cycles)
+    by_lags = _sharpened(seen, likeness, fix.segment.start - round(fix.frame_start), fix.cycles_per_sample)
+    _, strength, place, cycles = by_spectra if by_spectra[0] > 0.9 * by_lags[0] else by_lags
+    return Fix(fix.segment.start - place, cycles, fix.segment, strength)
 
 
 def _fades(seen: Complex, sent: Complex, likeness: Likeness) -> bool:
@@ -115,14 +124,12 @@ def _fades(seen: Complex, sent: Complex, likeness: Likeness) -> bool:
 
 def _direct_share(seen: Complex, start: float, likeness: Likeness) -> float:
     """The share of the power that one path explains, over stretches too short for phase noise to matter."""
-    shares, edges = [], np.arange(0, len(seen), _STRETCH)
-    for fraction in (-1 / 3, 0.0, 1 / 3):
-        sent = resample(likeness.period, fraction - start, 1.0, len(seen), periodic=True)
-        matched, energy = (
-            np.add.reduceat(values, edges) for values in (seen * np.conj(sent), np.abs(sent) ** 2)
-        )
-        shares.append(float(np.sum(np.abs(matched) ** 2 / (energy + 1e-20))) / (mean_power(seen) * len(seen)))
-    return max(shares)
+    edges, sent = (
+        np.arange(0, len(seen), _STRETCH),
+        resample(likeness.period, -start, 1.0, len(seen), periodic=True),
+    )
+    matched, energy = (np.add.reduceat(values, edges) for values in (seen * np.conj(sent), np.abs(sent) ** 2))
+    return float(np.sum(np.abs(matched) ** 2 / (energy + 1e-20))) / (mean_power(seen) * len(seen))
 
 
 def _look(samples: Complex, rate_hz: float, likeness: Likeness) -> Complex:
@@ -164,7 +171,8 @@ def sight(samples: Complex, rate_hz: float, usable_bandwidth_hz: float, likeness
     low = resample(look * tone(-centre_hz / rate_hz, len(look)), 0.0, step, max(int(len(look) / step), 8))
     fix = locate(low, likeness)
     clean = power / (power + 2 * noise + 1e-300)
-    found = fix.strength > max(min(_NOISE_MATCH, 0.15 * len(low)), _LEAST_MATCH * clean * len(low))
+    active = likeness.duty * len(low)
+    found = fix.strength > max(min(_NOISE_MATCH, 0.15 * active), _LEAST_MATCH * clean * active)
     found = found and power > 2 * noise  # under that it has no level to speak of
 
     line = _line_share(look)

@@ -39,6 +39,14 @@ def make_scheme(name: str, /, **options: Any) -> Scheme:
 def configure(scheme_class: type[Scheme], options: Mapping[str, Any]) -> Scheme:
     known = [field.name for field in fields(scheme_class)]
     for option in options:
+        if (
+            option not in known
+            and hasattr(scheme_class, option)
+            and "__dataclass_fields__" not in vars(scheme_class)
+        ):
+            raise ValueError(
+                f"to make {option} an option, put @dataclass(frozen=True, kw_only=True) on its class"
+            )
         if option not in known:
             raise unknown(f"{scheme_class.name} option", option, known)
     return scheme_class(**options)

@@ -90,6 +90,15 @@ def _check_precoding(scheme: Scheme, symbols: Complex, side_info: Integers) -> C
         raise _fault(
             scheme, back, f"decoding does not undo precoding: it leaves an error of {db(error):.1f} dB"
         )
+    some = np.arange(len(symbols))[:2:-1]
+    again = scheme.precode(symbols[some], side_info[some]), scheme.decode(on_air[some], side_info[some])
+    if not all(
+        np.allclose(*pair, atol=10 * _EXACT)
+        for pair in zip(again, (on_air[some], decoded[some]), strict=True)
+    ):
+        raise _fault(
+            scheme, there, "a block must depend on its own symbols and side information alone, not on its row"
+        )
     if abs(change_db := db(mean_power(on_air) / mean_power(symbols))) > scheme.power_tolerance_db:
         what = f"power is not kept: precoding changes it by {change_db:+.2f} dB"
         raise _fault(scheme, there, f"{what}. If that is meant, raise power_tolerance_db")
