@@ -25,6 +25,10 @@ from waveforms.receiver.sighting import Likeness
 from waveforms.schemes.chirp import ChirpScheme
 from waveforms.spectrum import Channels
 
+_UNDEREQUALISED = (
+    "the file has too few spectral lines to fit the equaliser on, so linear distortion counts in its EVM"
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class SymbolFigures:
@@ -228,7 +232,9 @@ class PlayedFile:
             usable_bandwidth_hz=burst.usable_bandwidth_hz,
             segment=analysis.segment,
         )
-        return Heard(measurement, self.samples if played is None else played, measurement.samples)
+        sent = self.samples if played is None else played
+        warnings = (_UNDEREQUALISED,) if measurement.underequalised else ()
+        return Heard(measurement, sent, measurement.samples, warnings=warnings)
 
     def record(self) -> FileRecord:
         return FileRecord(

@@ -63,6 +63,14 @@ def test_a_finished_version_1_log_is_left_as_it_is_by_resume(tmp_path):
     assert (tmp_path / "run.h5").read_bytes() == (V1 / "run.h5").read_bytes()
 
 
+def test_a_version_2_log_opens_whole_without_its_plug_ins_and_its_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(HERE / "v2")
+    assert_holds(json_of("analyze", "run.h5"), json.loads(Path("expected.json").read_text("utf-8")))
+    probes = testbed.open_log("run.h5").probes
+    assert [probe.output_dbm - probe.input_dbm for probe in probes] == pytest.approx([30] * 3, abs=0.1)
+    command("report", "run.h5", "-o", tmp_path / "report.html")
+
+
 def test_a_version_1_calibration_and_models_open():
     calibration = load_calibration(V1 / "calibration.mock.h5")
     assert calibration.source_offset_db == pytest.approx([1.5], abs=0.05)

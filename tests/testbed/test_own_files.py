@@ -100,6 +100,7 @@ AWKWARD = {
     "a thirtieth on": packet(0.03),
     "three packets": packet(0.05) + np.roll(packet(0.02), 9000) + 0.5 * np.roll(packet(0.1), 25_000),
     "pulse": np.convolve(np.arange(20_000) < 2000, np.hanning(81), "full")[:20_000] + 0j,
+    "pulse train": np.convolve(np.arange(1000) < 60, np.hanning(21), "full")[:1000] + 0j,
     "two close tones": np.cos(2 * np.pi * 5 * np.arange(192) / 192) + 0j,
     "sixteen tones": np.exp(
         2j * np.pi * np.outer(np.arange(-15, 16, 2), np.arange(200)) / 200 + 1j * np.arange(16)[:, None] ** 2
@@ -113,8 +114,6 @@ def test_wherever_the_capture_starts_the_figure_is_the_same(shape, tracking, tmp
     samples = AWKWARD[shape]
     level_dbm = round(12 - 10 * np.log10(np.abs(samples).max() ** 2 / np.mean(np.abs(samples) ** 2)), 1)
     plan = (f"sweep.input_dbm={level_dbm}", "sweep.repeats=10", f"analysis.tracking={tracking}")
-    if shape == "pulse":  # a filter can do to its edges some of what compression does
-        plan += ("analysis.equaliser=flat",)
     points = run_in(tmp_path, *as_file(tmp_path, samples, 2e6, 4e5), *plan).analyze()
     assert [point.problem for point in points] == [None] * 10
     assert [point.estimates["frequency_offset_hz"] for point in points] == pytest.approx([850] * 10, abs=5)

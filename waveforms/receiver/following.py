@@ -83,7 +83,8 @@ def _refine(low: Complex, period: Complex, clock: _Clock, span: tuple[float, flo
     slope = fft.ifft(spectrum * 2j * np.pi * fft.fftfreq(len(period)))[index].reshape(-1, block)
 
     # The turn within a burst says how many whole turns lie in the gap to the next, which unwrapping cannot.
-    products, lag = seen * np.conj(model.ravel()), block // 2
+    # At first that goes by the loop itself: on a plain pulse, a filter can mimic a carrier offset.
+    products, lag = seen * np.conj(model.ravel() if len(clock.blocks) else period[index]), block // 2
     rough_rad = float(np.angle(inner(products[:-lag], products[lag:]))) / lag
     energy = np.sum(np.abs(model) ** 2, axis=1)
     loud = energy > _QUIET * energy.mean()

@@ -40,6 +40,7 @@ class PlainMeasurement:
     shares: dict[str, Real]  # as a frame's
     estimates: Estimates
     averaged: int
+    underequalised: bool  # the waveform is too simple to fit the equaliser on
 
     def aclr_db(self, channel: int) -> float | None:
         return self.channels.aclr_db(self.spectrum, channel, self.usable_bandwidth_hz)
@@ -53,9 +54,15 @@ class _Band:
         self.bins: Integers = np.arange(-reach, reach + 1)
         self.sent = loop.spectrum[self.bins].astype(complex)
         self.size = fft.next_fast_len(math.ceil(_TAP_RATE * len(self.bins)))
-        power = np.abs(self.sent) ** 2
-        # Noise-like lines, whose powers scatter, count as half as many as they are by this measure.
-        self.lines = min(2 * float(power.sum() ** 2 / np.sum(power**2)), len(self.bins))
+        # How many independent values a fit has to go by: the lines that hold the power, while it is on.
+        by_line = np.cumsum(np.sort(np.abs(self.sent) ** 2)[::-1])
+        lines = (
+            np.searchsorted(by_line, 0.999 * by_line[-1]) + 1
+        ) / 0.955  # the share that noise needs for that
+        in_time = np.abs(self.to_time(self.sent)) ** 2
+        self.lines = min(
+            float(lines), len(self.bins) * min(2 * in_time.mean() ** 2 / np.mean(in_time**2), 1.0)
+        )
         self.echo = 0 if flat else int(min(max(nm.cp, _LEAST_ECHO), self.lines / _LINES_A_TAP / 2))
 
     def to_time(self, lines: Complex) -> Complex:
@@ -138,7 +145,9 @@ def _equalised_error(seen: Complex, band: _Band, nm: Numerology, options: Receiv
         response = band.response(seen)
     model = response * band.sent
     if mean_power(model) < _LEAST_EXPLAINED * mean_power(seen):
-        raise ReceiveError("wrong signal: the capture does not hold this waveform")
+        raise ReceiveError(
+            "wrong signal: the capture does not hold this waveform, or fades more than can be equalised"
+        )
     # |H|² for each subcarrier's worth of lines. In a gap of the waveform's spectrum it is the mean.
     group = np.arange(len(seen)) * min(nm.subcarriers, len(seen)) // len(seen)
     got, put = (np.bincount(group, np.abs(lines) ** 2) for lines in (model, band.sent))
@@ -226,4 +235,5 @@ def measure_loop(
         shares=dict(zip(SHARES, shares, strict=True)),
         estimates=estimates,
         averaged=len(followed.periods),
+        underequalised=options.equaliser != "flat" and band.echo < _LEAST_ECHO / 4,
     )
