@@ -16,7 +16,9 @@ from tests.wire.scenarios import healthy_run, troubled_run
 
 
 def _troubled(seed: int) -> tuple[str, int, list[str]]:
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory(
+        ignore_cleanup_errors=True
+    ) as name:  # a guardian may still be signing off
         return troubled_run(Path(name), seed)
 
 

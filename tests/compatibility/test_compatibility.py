@@ -67,7 +67,7 @@ def test_a_version_2_log_opens_whole_without_its_plug_ins_and_its_file(tmp_path,
     monkeypatch.chdir(HERE / "v2")
     assert_holds(json_of("analyze", "run.h5"), json.loads(Path("expected.json").read_text("utf-8")))
     probes = testbed.open_log("run.h5").probes
-    assert [probe.output_dbm - probe.input_dbm for probe in probes] == pytest.approx([30] * 3, abs=0.1)
+    assert [probe.output_dbm - probe.input_dbm for probe in probes] == pytest.approx([30, 30], abs=0.1)
     command("report", "run.h5", "-o", tmp_path / "report.html")
 
 

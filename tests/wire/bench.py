@@ -3,16 +3,21 @@
 import contextlib
 import math
 import re
+import socket
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import psutil
 
 from drivers.emulators.lab import Lab
 from testbed.config.bench import ROLES
+from testbed.live.locks import path_of
+from testbed.live.notices import Notice
 from testbed.live.rig import build_world
 from tests.testbed.helpers import QUICK_BIAS, run_words, sets, setup_in
 from tests.wire.proxy import Proxy
@@ -74,12 +79,15 @@ class Wire(contextlib.ExitStack):
 
     def _end_guardians(self):
         """Those of this bench, which would otherwise go on calling ports that other tests come to use."""
-        from testbed.live.locks import read_note
-        from testbed.live.notices import Notice
-
-        notice = read_note(str((self.folder / "bench.toml").resolve()), "notice", Notice)
-        if notice and not notice.final:
-            notice.guardian.kill()
+        for folder in (self.folder, Path(tempfile.gettempdir())):
+            for path in folder.glob("frfdm-testbed-locks/*.notice"):
+                with contextlib.suppress(OSError):
+                    notice = Notice.model_validate_json(path.read_bytes())
+                    ours = folder == self.folder or path == path_of(
+                        str(self.folder.resolve() / "bench.toml"), "notice"
+                    )
+                    if ours and not notice.final:
+                        notice.guardian.kill()
 
     def when(self, condition, action):
         """Once, just before the first command of which ``condition`` holds."""
@@ -193,8 +201,6 @@ class Wire(contextlib.ExitStack):
 
     def leave_on(self):
         """Bias and RF on, as an earlier program left them."""
-        import socket
-
         for name, lines in (
             ("gate", "CURR 1,(@2)\nVOLT 2.8,(@1)\nOUTP ON,(@1)\nVOLT 24,(@2)\nOUTP ON,(@2)\n"),
             ("source", "UNIT:POW DBM\nSOUR1:POW:OFFS 0\nSOUR1:POW -60\nOUTP1 1\n"),
