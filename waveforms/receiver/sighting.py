@@ -6,6 +6,7 @@ a carrier offset and deep compression.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -23,6 +24,7 @@ _FADING_DB = 4.0  # cables and filters ripple by less across the middle of a ban
 _FADING_BINS = 12
 _ONE_PATH = 0.68  # a hard limiter leaves π/4 of the power like its input, and more within the band
 _STRETCH = 1000
+_NOISE_LIKE = 0.01  # the most that one line holds of a waveform whose strong match can only be the true one
 
 
 @dataclass(frozen=True)
@@ -77,10 +79,18 @@ class Likeness:
         return length
 
 
-def _sharpened(
-    seen: Complex, likeness: Likeness, offset: int, cycles: float
-) -> tuple[float, float, float, float]:
-    """Near this place in the loop and this carrier offset: the best correlation, its strength, and both again."""
+class _Match(NamedTuple):
+    correlation: float
+    strength: float
+    place: float
+    cycles: float
+
+    def fix(self, segment: slice) -> Fix:
+        return Fix(segment.start - self.place, self.cycles, segment, self.strength)
+
+
+def _sharpened(seen: Complex, likeness: Likeness, offset: int, cycles: float) -> _Match:
+    """Near this place in the loop and this carrier offset: the best match."""
     size, found = fft.next_fast_len(4 * len(seen)), []
     near = round(cycles * size) + np.arange(-8, 9)
     for place in (offset - 1 / 3, float(offset), offset + 1 / 3):
@@ -88,7 +98,7 @@ def _sharpened(
         power = np.abs(fft.fft(seen * np.conj(sent), size)) ** 2
         peak = int(near[np.argmax(power[near % size])])
         best = float(power[peak % size])
-        found.append((best, best / (float(power.mean()) + 1e-30), place, (peak / size + 0.5) % 1 - 0.5))
+        found.append(_Match(best, best / (float(power.mean()) + 1e-30), place, (peak / size + 0.5) % 1 - 0.5))
     return max(found)
 
 
@@ -101,15 +111,16 @@ def locate(low: Complex, likeness: Likeness) -> Fix:
     """
     fix = acquire(low, likeness.period, 1.0, round(likeness.look_s * likeness.rate_hz) + 2)
     seen, period = low[fix.segment], len(likeness.period)
+    by_lags = _sharpened(seen, likeness, fix.segment.start - round(fix.frame_start), fix.cycles_per_sample)
+    if likeness.line_share < _NOISE_LIKE and likeness.duty > 0.9 and by_lags.strength > 0.2 * len(seen):
+        return by_lags.fix(fix.segment)
     size = fft.next_fast_len(4 * len(seen))
     got, put = (np.abs(fft.fft(x, size)) ** 2 for x in (seen, np.resize(likeness.period, len(seen))))
     cycles = int(np.argmax(fft.irfft(fft.rfft(got) * np.conj(fft.rfft(put)), size))) / size
     size, looped = fft.next_fast_len(period + len(seen)), np.resize(likeness.period, period + len(seen))
     along = fft.ifft(fft.fft(looped, size) * np.conj(fft.fft(seen * tone(-cycles, len(seen)), size)))
     by_spectra = _sharpened(seen, likeness, int(np.argmax(np.abs(along[:period]))), cycles)
-    by_lags = _sharpened(seen, likeness, fix.segment.start - round(fix.frame_start), fix.cycles_per_sample)
-    _, strength, place, cycles = by_spectra if by_spectra[0] > 0.9 * by_lags[0] else by_lags
-    return Fix(fix.segment.start - place, cycles, fix.segment, strength)
+    return (by_spectra if by_spectra.correlation > 0.9 * by_lags.correlation else by_lags).fix(fix.segment)
 
 
 def _fades(seen: Complex, sent: Complex, likeness: Likeness) -> bool:
