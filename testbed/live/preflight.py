@@ -198,11 +198,17 @@ class Preflight:
             self._require_covered(plan, rate_hz)
             require_served(control, plan.sweep.frequencies_hz, peak_dbm, rate_hz, samples, capture_s)
 
+        # At a low level, so that a level out of range is not taken for the rate's fault.
+        serve_low = partial(serve, min(peak_dbm, LOW_PEAK_DBM))
+        # Frames first: a radio sets its clock by the first rate that it is asked for, and only a file can adapt.
+        frames = [each for each in self.playables.values() if isinstance(each, PlayedFrame)]
+        if 0 < len(frames) < len(self.playables):
+            frame = frames[0]
+            serve_low(frame.sample_rate_hz, len(frame.samples), frame.capture_s(plan.capture.averages))
         for name in plan.sweep.schemes:
             file = self.playables[name, plan.sweep.modulations[0]]
             if isinstance(file, PlayedFile) and not self._resumed:
-                # At a low level, so that a level out of range is not taken for the rate's fault.
-                file = fit_to_bench(file, name, plan, partial(serve, min(peak_dbm, LOW_PEAK_DBM)), self.warn)
+                file = fit_to_bench(file, name, plan, serve_low, self.warn)
                 for key in product([name], plan.sweep.modulations):
                     self._add(plan, key, file)
         self._list_drives(plan)

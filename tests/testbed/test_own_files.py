@@ -191,6 +191,15 @@ def test_bad_input_is_refused(change, words, tmp_path):
     )
 
 
+def test_beside_frames_on_a_radio_a_file_takes_a_rate_that_their_clock_gives(tmp_path):
+    file = as_file(tmp_path, noise(8000, 0.55), 1.92e6, 1.08e6)
+    run = run_in(
+        tmp_path, *file, "sweep.schemes=mine,ofdm", "payload.blocks=20", "sweep.input_dbm=2", rig="usrp"
+    )
+    assert run.played(0).sample_rate_hz == run.played(1).sample_rate_hz == 5e6
+    assert run.point(0).aclr_db == pytest.approx(run.point(1).aclr_db, abs=0.3)  # both are like noise
+
+
 def test_a_chirp_is_refused(tmp_path):
     with pytest.raises(ValueError, match="frequency sweep"):
         run_in(tmp_path, *as_file(tmp_path, np.exp(0.15j * np.pi * (TIME - 10_000) ** 2 / 20_000), 2e6, 4e5))
