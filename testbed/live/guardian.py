@@ -31,6 +31,7 @@ class GuardianError(InstrumentError):
 
 class Orders(BaseModel):
     outputs: dict[str, Any]
+    unusable: dict[str, str]
     folder: str
     holder: Holder
     hang_s: float
@@ -62,7 +63,13 @@ class Guardian:
         self._answer = b""
         self._listener = threading.Thread(target=self._listen, name="guardian's answer", daemon=True)
         self._listener.start()
-        orders = Orders(outputs=outputs.tree(), folder=str(outputs.folder), holder=holder, hang_s=hang_s)
+        orders = Orders(
+            outputs=outputs.tree(),
+            unusable=outputs.unusable,
+            folder=str(outputs.folder),
+            holder=holder,
+            hang_s=hang_s,
+        )
         self._send(orders.model_dump_json().encode() + b"\n")
         if sys.platform != "win32":  # a guardian that has stopped reading must not hold up the controller
             os.set_blocking(self._pipe.fileno(), False)

@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -133,9 +134,10 @@ def watch() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # a user's driver may print
     orders = Orders.model_validate_json(b"".join(iter(lambda: os.read(0, 1) or sys.exit(), b"\n")))
     outputs = Outputs.from_tree(orders.outputs, Path(orders.folder))
-    # `off` passes on only the tables that it could use.
+    # A table that was not sent is no fault here: the controller has said which ones it missed.
     unusable = [why for name, why in outputs.unusable.items() if name in orders.outputs]
-    _ = outputs.drivers
+    outputs = replace(outputs, unusable=orders.unusable)
+    _ = outputs.drivers  # now, while the user's file is as the controller found it
     with contextlib.suppress(OSError):
         os.write(answers, (" ".join(unusable[0].split()).encode() if unusable else READY) + b"\n")
     os.close(answers)

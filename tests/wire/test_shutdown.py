@@ -67,6 +67,22 @@ def test_the_guardian_waits_out_a_gap_too_and_lets_a_retry_have_the_bench(wire):
     assert wire.bias_moved_under_rf_s is None
 
 
+def test_the_guardian_misses_no_supply_on_a_bench_that_has_none(tmp_path):
+    with Wire(tmp_path, *SETTLING) as wire:
+        script = (
+            "from dataclasses import replace\n"
+            "bench = setup.bench.model_copy(update=dict.fromkeys(['gate', 'drain', 'bias']))\n"
+            "testbed.run_plan(replace(setup, bench=bench), 'run.h5')"
+        )
+        wire.world.set_bias("gate", -2.8)
+        wire.world.set_bias("drain", 24)
+        process = wire.start(script=script)
+        settling(wire)
+        process.kill()
+        assert process.communicate()[1].endswith("the controller is gone. RF is off.\n")
+        assert not wire.rf_on
+
+
 def test_a_supply_that_comes_back_late_is_still_switched_off(wire):
     wire.at_burst(4, lambda: wire.proxies["drain"].drop(600))
     assert "drain: IT MAY STILL BE ON" in command(*wire.run_words(), status=3).stderr
