@@ -139,5 +139,10 @@ def by_curve(items: Iterable[T]) -> dict[CurveKey, list[T]]:
     return dict(curves)
 
 
+def carrier_and_bias(setting: Setting) -> Condition:
+    """What the amplifier's gain depends on, so that a run probes afresh at each."""
+    return Condition.of(setting).without(AXIS["modulation"])
+
+
 def under(condition: Condition, items: Iterable[T]) -> list[T]:
     return [item for item in items if Condition.of(item) == condition]

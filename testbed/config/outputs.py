@@ -22,7 +22,6 @@ _UNREADABLE = object()
 
 class _Sequence(Table):
     pinch_off_v: float | None = None
-    max_gate_v: float | None = None
     discharge_s: DischargeTime = Bias.model_fields["discharge_s"].default
 
 
@@ -83,13 +82,11 @@ class Outputs:
             for name in ("gate", "drain"):
                 del instruments[name]
                 unusable[name] = "gate and drain are the same output of one supply"
-        pinches = bias.pinch_off_v is not None and bias.max_gate_v is not None
-        wrong_way = pinches and (bias.pinch_off_v or 0.0) >= (bias.max_gate_v or 0.0)
         tables = [table for table in tree.values() if isinstance(table, dict)]
         return cls(
             instruments=instruments,
             folder=folder.resolve(),
-            pinch_off_v=None if wrong_way else bias.pinch_off_v,
+            pinch_off_v=bias.pinch_off_v,
             discharge_s=bias.discharge_s,
             retry_s=_valid_part(Guardian, tree.get("guardian")).retry_s or RETRY_S,
             unusable=unusable,

@@ -20,7 +20,7 @@ from waveforms.numerology import Numerology
 from waveforms.receiver.equaliser import Equaliser
 from waveforms.schemes import SCHEMES, PhaseScheme, Scheme
 from waveforms.schemes.base import unknown
-from waveforms.schemes.checking import SchemeError, check_scheme
+from waveforms.schemes.checking import SchemeError, check_scheme, place_of
 from waveforms.spectrum import Channels
 
 MAX_POINTS = 50_000
@@ -192,7 +192,7 @@ def load_scheme(reference: str, folder: Path) -> type[Scheme]:
     found = plugins.load_class(reference, plugins.SCHEMES, folder)
     if not issubclass(found, Scheme):
         raise ValueError(
-            f"{plugins.place_of(found)}: a scheme derives from waveforms.PhaseScheme or waveforms.Scheme"
+            f"{place_of(found)}: a scheme derives from waveforms.PhaseScheme or waveforms.Scheme"
         )
     return found
 
@@ -254,6 +254,11 @@ class Plan(Table):
 
     def is_file(self, scheme: str) -> bool:
         return self.type_of(scheme) == "file"
+
+    @property
+    def plug_in_schemes(self) -> list[str]:
+        """The swept schemes that are a user's own class."""
+        return [name for name in self.sweep.schemes if self.type_of(name) not in (*SCHEMES, "file")]
 
     def file_table(self, scheme: str) -> FileTable:
         keys = self.schemes.get(scheme, Variant()).model_dump(exclude={"type"}, exclude_none=True)

@@ -17,6 +17,7 @@ from typing import Any
 
 from captures.text import read_text
 from testbed.config.reading import resolve
+from waveforms.schemes.checking import place_of
 
 SCHEMES, DRIVERS = "frfdm_testbed.schemes", "frfdm_testbed.drivers"
 _PRODUCT = ("waveforms", "captures", "calibration", "drivers", "testbed")
@@ -46,13 +47,6 @@ def _files_of(kind: type) -> set[str]:
         if each.__module__.split(".")[0] not in (*_PRODUCT, "builtins", "typing", "abc")
     ]
     return {file for each in own if (file := getattr(sys.modules.get(each.__module__), "__file__", None))}
-
-
-def place_of(item: Any) -> str:
-    try:
-        return f"{inspect.getfile(item)}, line {inspect.getsourcelines(item)[1]}"
-    except (OSError, TypeError):
-        return str(getattr(item, "__qualname__", item))
 
 
 def _describe(error: BaseException, is_own: Callable[[str], bool], otherwise: str) -> str:

@@ -13,6 +13,7 @@ from drivers.context import Context
 from drivers.roles import Capture, InstrumentError, UnsupportedError
 from drivers.settings import InstrumentSettings
 from testbed.config import plugins
+from waveforms.schemes.checking import place_of
 
 
 def _is_number(value: object) -> bool:
@@ -73,7 +74,7 @@ class _Held:
                 result = {k: v.item() if isinstance(v, np.generic) else v for k, v in result.items()}
             if method in _RESULTS and not _RESULTS[method][1](result):
                 what = f"{method} must return {_RESULTS[method][0]}, not {result!r:.60}"
-                raise InstrumentError(f"{self._name}: {plugins.place_of(action)}: {what}")
+                raise InstrumentError(f"{self._name}: {place_of(action)}: {what}")
             return abs(result) if method == "measure_current_a" else result
 
         return call
@@ -88,7 +89,7 @@ class UserDriver:
             require_methods(driver, role)
             self.Settings = settings_of(driver, role)
         except (ValueError, TypeError) as error:
-            raise plugins.PlugInError(f"{plugins.place_of(driver)}: {error}") from None
+            raise plugins.PlugInError(f"{place_of(driver)}: {error}") from None
 
     def __call__(self, settings: InstrumentSettings, context: Context, name: str) -> Any:
         return _Held(_call(self.driver, name, self.driver, settings, context, name), name, context)

@@ -9,6 +9,7 @@ import os
 import secrets
 import tempfile
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from pathlib import Path
 from typing import Literal, Self, TypeVar
 
@@ -65,6 +66,11 @@ def path_of(key: str, kind: str) -> Path:
         folder.mkdir()
         folder.chmod(0o777)  # a lab computer has several users
     return folder / f"{hashlib.sha256(key.encode(errors='replace')).hexdigest()[:32]}.{kind}"
+
+
+def time_of_day() -> str:
+    """For a note that a person will read."""
+    return datetime.now().astimezone().isoformat(sep=" ", timespec="seconds")
 
 
 def write_note(key: str, kind: str, note: BaseModel) -> bool:

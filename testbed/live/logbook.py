@@ -13,7 +13,7 @@ from typing import Any
 
 from captures.log import Log, LogWriter, require_space
 from drivers.transcript import Transcript
-from testbed.config.axes import AXIS, Condition, by_curve
+from testbed.config.axes import by_curve, carrier_and_bias
 from testbed.config.plan import Plan
 from testbed.config.reading import differences
 from testbed.live.control import Controller
@@ -101,7 +101,7 @@ def _bytes_needed(flight: Preflight, plan: Plan, done: int, path: Path) -> int:
     points = len(settings := plan.settings())
     if plan.limits.search:
         points += 4 * len(by_curve(settings))
-    places = len({Condition.of(setting).without(AXIS["modulation"]) for setting in settings})
+    places = len(set(map(carrier_and_bias, settings)))
     probes = _PROBES_A_VISIT * (places * sweep.repeats if places > 1 else 1)
     look = max(signal.likeness.look_s * signal.sample_rate_hz for signal in flight.signals.values())
     header = probes * (8 * min(look, captured) + 30_000) + (

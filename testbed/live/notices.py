@@ -2,11 +2,10 @@
 
 import logging
 from collections.abc import Iterable
-from datetime import datetime
 
 from pydantic import BaseModel
 
-from testbed.live.locks import read_note, remove_note, write_note
+from testbed.live.locks import read_note, remove_note, time_of_day, write_note
 from testbed.live.processes import Process, this_process
 
 _log = logging.getLogger("testbed")
@@ -20,8 +19,7 @@ class Notice(BaseModel, frozen=True):
 
 
 def post(keys: Iterable[str], text: str, *, final: bool) -> None:
-    time = datetime.now().astimezone().isoformat(sep=" ", timespec="seconds")
-    notice = Notice(text=text, time=time, guardian=this_process(), final=final)
+    notice = Notice(text=text, time=time_of_day(), guardian=this_process(), final=final)
     for key in keys:
         write_note(key, "notice", notice)
 

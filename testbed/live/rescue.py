@@ -90,11 +90,15 @@ def _bias_is_held(outputs: Outputs, holder: Holder) -> bool:
         return False
 
 
+def _let_go(descriptor: int) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+
+
 def _say(text: str) -> None:
     """Its last words on the controller's terminal."""
     with contextlib.suppress(OSError):
         print(f"testbed guardian: {text}", file=sys.stderr, flush=True)
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    _let_go(2)
 
 
 def _rescue(outputs: Outputs, orders: Orders, reason: str, bias: bool) -> None:
@@ -108,7 +112,7 @@ def _rescue(outputs: Outputs, orders: Orders, reason: str, bias: bool) -> None:
     trying = f"{reason}. The guardian is still trying to switch off, for {outputs.retry_s:g} s in all."
     notices.post(keys, trying, final=False)
     if reason == _FAILED:  # which the controller has said
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        _let_go(2)
     slow = threading.Timer(_TALKS_S, _say, [trying])
     slow.start()
     while True:
@@ -131,7 +135,7 @@ def watch() -> None:
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     answers = os.dup(1)
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # a user's driver may print
+    _let_go(1)  # a user's driver may print
     orders = Orders.model_validate_json(b"".join(iter(lambda: os.read(0, 1) or sys.exit(), b"\n")))
     outputs = Outputs.from_tree(orders.outputs, Path(orders.folder))
     # A table that was not sent is no fault here: the controller has said which ones it missed.

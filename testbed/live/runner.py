@@ -25,7 +25,6 @@ from testbed.offline.point import Point
 from testbed.offline.run import Run, lend_schemes, playable_of
 from testbed.playing import Playable
 from waveforms.receiver.acquisition import NoSignalError
-from waveforms.schemes import SCHEMES
 
 Progress = Callable[[int, int, str], None]  # points done, points in all, what is being measured
 
@@ -80,7 +79,7 @@ def _played_by(earlier: Run, setup: Setup) -> dict[Key, Playable]:
     """What a log has played. It is lent the plan's plug-ins for that."""
     plan = setup.require_plan()
     require_unchanged(earlier, {"plan": plan.model_dump(mode="json")})
-    own = [name for name in plan.sweep.schemes if plan.type_of(name) not in (*SCHEMES, "file")]
+    own = plan.plug_in_schemes
     lend_schemes(earlier, {name: load_scheme(plan.type_of(name), setup.plan_path.parent) for name in own})
     return {key: playable_of(earlier, *key) for key in product(plan.sweep.schemes, plan.sweep.modulations)}
 

@@ -38,9 +38,9 @@ def _try(problems: list[str], what: str, action: Callable[[], object]) -> Except
     for _ in range(2):
         try:
             action()
-        except (Exception, SystemExit) as error:
+        except Exception as error:
             _log.debug("%s failed", what, exc_info=True)
-            failure = error if isinstance(error, Exception) else InstrumentError("its driver called exit()")
+            failure = error
         else:
             return None
     problems.append(f"{what} ({failure})")

@@ -6,13 +6,12 @@ import os
 import signal
 import time
 from collections.abc import Iterable
-from datetime import datetime
 from typing import Self
 
 from pydantic import BaseModel
 
 from testbed.live.interrupts import Interrupted
-from testbed.live.locks import Holder, path_of, read_note, remove_note, write_note
+from testbed.live.locks import Holder, path_of, read_note, remove_note, time_of_day, write_note
 from testbed.live.processes import Process, lineage, terminal, this_process
 
 _PATIENCE_S = 2.0  # without a sign of life from a run that was asked to stop
@@ -20,6 +19,10 @@ _PATIENCE_S = 2.0  # without a sign of life from a run that was asked to stop
 
 class StoppedError(ValueError):
     """The bench was stopped with ``testbed off``, and has not been released."""
+
+
+def _apart_from(processes: list[Process], others: list[Process]) -> list[Process]:
+    return [process for process in processes if not any(map(process.same_as, others))]
 
 
 class Stop(BaseModel, frozen=True):
@@ -38,10 +41,10 @@ class Stop(BaseModel, frozen=True):
             user = "a user without a name"
         return cls(
             user=user,
-            time=datetime.now().astimezone().isoformat(sep=" ", timespec="seconds"),
+            time=time_of_day(),
             process=own[0],
             terminal=terminal(),
-            job=[process for process in holder.lineage if not any(map(process.same_as, own))],
+            job=_apart_from(holder.lineage, own),
         )
 
     def __str__(self) -> str:
@@ -68,18 +71,18 @@ class _Off(BaseModel):
 
 def note_off(holder: Holder) -> None:
     """For a command that has been started, and is not yet far enough to be found."""
+    note = _Off(stop=Stop.of(holder), lineage=holder.lineage)
     for key in holder.keys:
-        write_note(key, "off", _Off(stop=Stop.of(holder), lineage=holder.lineage))
+        write_note(key, "off", note)
 
 
 def stop_if_overtaken(keys: list[str]) -> None:
     """For a process that is one command: an ``off`` that was given after its start was meant for it too."""
     own = lineage()
     for key in keys:
-        if (off := read_note(key, "off", _Off)) and 0 < own[
-            0
-        ].started_s < off.stop.process.started_s <= time.time() + 2:
-            job = [process for process in own if not any(map(process.same_as, off.lineage))]
+        off = read_note(key, "off", _Off)
+        if off and 0 < own[0].started_s < off.stop.process.started_s <= time.time() + 2:
+            job = _apart_from(own, off.lineage)
             for each in keys:
                 write_note(each, "stopped", off.stop.model_copy(update={"job": job}))
             raise Interrupted(signal.SIGTERM, str(off.stop))

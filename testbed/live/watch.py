@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from drivers.roles import InstrumentError
-from testbed.config.axes import AXIS, Condition, Setting
+from testbed.config.axes import Condition, Setting, carrier_and_bias
 from testbed.config.plan import Capturing
 from testbed.live import approach
 from testbed.live.bias import swept_bias
@@ -26,10 +26,6 @@ _ENOUGH_DB = 20.0  # over the noise, a probe's level is good to a tenth of a dec
 _MOST_REMEMBERED = 400
 
 
-def _place_of(setting: Setting) -> Condition:
-    return Condition.of(setting).without(AXIS["modulation"])
-
-
 class Watch:
     """``keep`` puts a probe in the log, and ``warn`` tells the user of something once."""
 
@@ -44,12 +40,16 @@ class Watch:
         self._histories: dict[Condition | None, list[Seen]] = defaultdict(list)  # by carrier and bias
         self._visit: list[Seen] = []  # since the last change of either
         self._place: Condition | None = None
-        self._frequency_hz = 0.0
         self._biased_for: tuple[float | None, float | None] | None = None
 
     @property
     def _history(self) -> list[Seen]:
         return self._histories[self._place]
+
+    @property
+    def _frequency_hz(self) -> float:
+        assert self._place
+        return self._place.frequency_hz
 
     def bias_for(self, setting: Setting) -> None:
         if (wanted := (setting.drain_v, setting.quiescent_a)) != self._biased_for:
@@ -60,12 +60,12 @@ class Watch:
     def _load(self, signal: Signal, setting: Setting) -> None:
         self.bias_for(setting)
         self._control.load(signal, setting.frequency_hz)
-        if (place := _place_of(setting)) != self._place:
-            self._place, self._frequency_hz, self._visit = place, setting.frequency_hz, []
+        if (place := carrier_and_bias(setting)) != self._place:
+            self._place, self._visit = place, []
 
     def excess_db(self, signal: Signal, setting: Setting, input_dbm: float, duration_s: float) -> float:
         """How far under the declared input limit the servo and the search have to stay. It may take a probe."""
-        if not (history := self._histories[_place_of(setting)]):
+        if not (history := self._histories[carrier_and_bias(setting)]):
             self._load(signal, setting)
             level_dbm = approach.first_probe_dbm(self._control.chain, self._control.drive(input_dbm))
             self._probe(signal, level_dbm, duration_s)

@@ -63,7 +63,7 @@ class Run:
                     f"--set {'.'.join(keys)}: after a run only analysis.* and limits.* can change"
                 )
         self.plan = validate(Plan, tree, "--set" if self._overrides else self.path)
-        own = [name for name in self.plan.sweep.schemes if self.plan.type_of(name) not in (*SCHEMES, "file")]
+        own = self.plan.plug_in_schemes
         for name in {name for name, _ in lent} - set(own):
             raise ValueError(
                 f"--set schemes.{name}.type: the log's plug-in schemes are: {', '.join(own) or 'none'}"

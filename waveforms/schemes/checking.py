@@ -1,6 +1,7 @@
 """What any scheme has to do for its figures to be right. For users' own tests, and run before a plug-in is played."""
 
 import inspect
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,14 @@ class SchemeError(ValueError):
     """A scheme breaks its contract. The message names the file and line of the method at fault."""
 
 
+def place_of(item: Any) -> str:
+    """The file and line of a class or function, or else its name."""
+    try:
+        return f"{inspect.getfile(item)}, line {inspect.getsourcelines(item)[1]}"
+    except (OSError, TypeError):
+        return str(getattr(item, "__qualname__", item))
+
+
 def _fault(scheme: Scheme, methods: tuple[str, ...], what: str) -> SchemeError:
     """Blames the first of these methods that the scheme's author wrote, or else the class."""
     own = [
@@ -27,11 +36,7 @@ def _fault(scheme: Scheme, methods: tuple[str, ...], what: str) -> SchemeError:
     ]
     written = [vars(kind)[name] for name in methods for kind in own if name in vars(kind)]
     culprit = getattr(written[0], "fget", written[0]) if written else type(scheme)
-    try:
-        place = f"{inspect.getfile(culprit)}, line {inspect.getsourcelines(culprit)[1]}: "
-    except (OSError, TypeError):
-        place = ""
-    return SchemeError(f"{place}{scheme.name}: {what}")
+    return SchemeError(f"{place_of(culprit)}: {scheme.name}: {what}")
 
 
 def _require_array(
