@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from testbed.offline.best import Best
     from testbed.offline.compare import Comparison, Tolerances, compare_runs
     from testbed.offline.files import FileOptions, convert_file, describe_file, generate_file
-    from testbed.offline.pairs import fit_file, measure_file
+    from testbed.offline.fits import fit_file
+    from testbed.offline.pairs import measure_file
     from testbed.offline.point import Point
     from testbed.offline.run import Run, open_log
     from testbed.paper import run_paper
@@ -39,7 +40,8 @@ _HOMES = {
     "offline.best": ["Best"],
     "offline.compare": ["Comparison", "Tolerances", "compare_runs"],
     "offline.files": ["FileOptions", "convert_file", "describe_file", "generate_file"],
-    "offline.pairs": ["fit_file", "measure_file"],
+    "offline.fits": ["fit_file"],
+    "offline.pairs": ["measure_file"],
     "offline.point": ["Point"],
     "offline.run": ["Run", "open_log"],
     "paper": ["run_paper"],

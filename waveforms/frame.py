@@ -70,6 +70,11 @@ class FrameFormat:
             else make_scheme(self.scheme, **options)
         )
 
+    @cached_property
+    def data_subcarriers(self) -> Integers:
+        """Where a block's symbols are not zero: the active subcarriers, less any that the scheme keeps."""
+        return self.make_scheme().active(self.numerology.subcarriers)
+
     @property
     def slot_samples(self) -> int:
         return self.numerology.slot * self.numerology.oversampling

@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from calibration.fitting import Orders
 from calibration.models import BUILT_IN, load_model
 from testbed.config import plugins
 from testbed.config.axes import AXES, AXIS, SWEEP_ORDER, Axis, Setting
+from testbed.config.predistortion import Predistortion
 from testbed.config.reading import Table, Tree, nearest, resolve, set_key, split_override, validate
 from waveforms.arrays import Complex
 from waveforms.frame import Frame, FrameFormat, SideInformation, build_frame
@@ -149,20 +149,6 @@ class Analysis(Table):
     def channels(self, numerology: Numerology) -> Channels:
         bandwidth_hz = self.bandwidth_hz or numerology.bandwidth_hz
         return Channels(bandwidth_hz, self.spacing * bandwidth_hz, numerology.centre_hz)
-
-
-class Predistortion(Table):
-    iterations: int = Field(default=5, ge=1, le=50)
-    max_expansion_db: float = Field(default=3.0, ge=0, le=10)
-    order: int = Field(default=6, ge=1, le=12)
-    taps: int = Field(default=2, ge=1)
-    cross_order: int = Field(default=2, ge=0)
-    cross_taps: int = Field(default=1, ge=0)
-    cross_shifts: int = Field(default=1, ge=0)
-
-    @property
-    def orders(self) -> Orders:
-        return Orders(**self.model_dump(exclude={"iterations", "max_expansion_db"}))
 
 
 class Variant(Table, extra="allow"):

@@ -1,0 +1,47 @@
+"""Fit an amplifier model to a capture and its reference, or to a log."""
+
+import logging
+from pathlib import Path
+
+from calibration.amplifiers import Polynomial
+from calibration.fitting import Fit, Orders, fit_model
+from captures.log import is_log
+from testbed.offline.files import FileOptions
+from testbed.offline.pairing import read_pair
+from testbed.offline.pairs import sample_for_sample
+from testbed.offline.run import Run
+
+_log = logging.getLogger("testbed")
+
+
+def _widest_point(run: Run) -> int:
+    """The one whose peaks reach furthest, since a model knows nothing past them."""
+    measured = [point for point in run.analyze() if point.problem is None]
+    if not measured:
+        raise ValueError(f"{run.path} has no measured point to fit")
+    return max(measured, key=lambda p: (not p.predistorted, (p.input_dbm or 0) + (p.papr_db or 0))).index
+
+
+def fit_file(
+    capture: str | Path,
+    reference: str | Path | None = None,
+    options: FileOptions | None = None,
+    *,
+    model: str = "gmp",
+    orders: Orders | None = None,
+) -> Fit:
+    """Fit to an output and its input, or to a log, whose model then has the amplifier's own gain and power."""
+    options = options or FileOptions()
+    if reference is None and is_log(Path(capture)):
+        run = Run(capture)
+        index = _widest_point(run) if options.point is None else options.point
+        details = run.details(index)
+        return fit_model(details.drive, details.output, model, orders, run.played(index).sample_rate_hz)
+    seen, sent = read_pair(capture, reference, options)
+    if sent is None:
+        raise ValueError(f"{capture} is not a log, so give the amplifier's input with --reference")
+    drive, output, rate_hz = sample_for_sample(seen, sent)
+    fit = fit_model(drive, output, model, orders, rate_hz)
+    if isinstance(fit.model, Polynomial) and fit.model.terms[:, :2].any() and rate_hz is None:
+        _log.warning("without --rate the model's memory is in samples, of whatever signal it is given")
+    return fit
