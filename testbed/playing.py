@@ -140,7 +140,7 @@ class PlayedFrame:
         frame_format, errors = self.frame.format, measurement.bit_errors
         if errors is None or (constellation := make_constellation(frame_format.modulation)) is None:
             return SymbolFigures(mse=measurement.mse, side_info_error_rate=measurement.side_info_error_rate)
-        frame_bits = frame_format.blocks * len(frame_format.numerology.active) * constellation.bits_per_symbol
+        frame_bits = frame_format.blocks * len(frame_format.data_subcarriers) * constellation.bits_per_symbol
         return SymbolFigures(
             ber=errors.ratio,
             ber_low=errors.low,

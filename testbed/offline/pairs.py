@@ -59,6 +59,7 @@ def measure_file(
     *,
     bandwidth_hz: float | None = None,
     spacing_hz: float | None = None,
+    usable_bandwidth_hz: float | None = None,
 ) -> dict[str, Any]:
     """PAPR and ACLR; NMSE given a reference; EVM and BER when that came from ``generate_file``."""
     seen, sent = read_pair(capture, reference, options or FileOptions())
@@ -110,7 +111,7 @@ def measure_file(
         raise ValueError(f"{capture} does not state its sample rate, which ACLR needs; give --rate")
     spectrum = welch(samples, rate_hz, segment_for(rate_hz, bandwidth_hz))
     channels = Channels(bandwidth_hz, spacing_hz or bandwidth_hz, centre_hz)
-    return result | _leakage(channels, spectrum, USABLE_FRACTION * rate_hz)
+    return result | _leakage(channels, spectrum, usable_bandwidth_hz or USABLE_FRACTION * rate_hz)
 
 
 def sample_for_sample(seen: Recording, sent: Recording) -> tuple[Complex, Complex, float | None]:

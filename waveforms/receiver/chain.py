@@ -72,8 +72,8 @@ def receive_unaided(
     received = _with_symbols(received, frame_format, _read_side_info(received, frame_format))
     if (constellation := make_constellation(frame_format.modulation)) is None:
         return received
-    decided = constellation.points[constellation.decide(received.symbols)]
-    decided[:, list(frame_format.numerology.unused)] = 0
+    decided, data = np.zeros_like(received.symbols), frame_format.data_subcarriers
+    decided[:, data] = constellation.points[constellation.decide(received.symbols[:, data])]
     grid = _full_grid(frame_format, received.blocks, decided, received.side_info)
     received = demodulate(samples, rate_hz, frame_format, grid, options)
     return _with_symbols(received, frame_format, _read_side_info(received, frame_format))

@@ -23,7 +23,7 @@ class Measurement:
     received: Received
     samples: Complex  # the capture on the frame's time base
     slot_index: tuple[int, ...]  # the frame's slots that ``samples`` holds, in its order
-    sent: Complex  # [blocks, active subcarriers], as is ``symbols``
+    sent: Complex  # [blocks, data subcarriers], as is ``symbols``
     symbols: Complex
     power: float
     papr_db: float
@@ -83,7 +83,8 @@ def measure_frame(
     parts = max(min(PARTS, len(received.blocks) // 2, len(aligned) // segment), 1)
     spectrum = welch(aligned, received.sample_rate_hz, segment, periodic=whole, parts=parts)
 
-    sent, symbols = frame.symbols[received.blocks][:, nm.active], received.symbols[:, nm.active]
+    data = frame.format.data_subcarriers
+    sent, symbols = frame.symbols[received.blocks][:, data], received.symbols[:, data]
     error, reference = np.abs(symbols - sent) ** 2, np.abs(sent) ** 2
     part_of = np.empty(count, int)
     part_of[order] = (np.arange(count) + 0.5) * parts / count
