@@ -193,6 +193,7 @@ class FileTable(Table):
     format: Annotated[str | None, BeforeValidator(_lower)] = None
     carrier_hz: float | None = Field(default=None, gt=0)
     point: int | None = Field(default=None, ge=0)
+    cfr_db: float | None = Field(default=None, ge=0, le=20)
 
 
 class Plan(Table):
