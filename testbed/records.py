@@ -52,12 +52,48 @@ class Burst:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Plain:
+    """The little that is kept of a predistorted point's signal without predistortion, at the same level."""
+
+    output_dbm: float
+    evm_db: float
+    aclr_db: float | None = None  # the worse side
+    input_dbm: Real  # instantaneous, for the next two
+    gain_db: Real
+    phase_deg: Real
+    frequencies_hz: Real
+    density_dbm_per_hz: Real
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Learning:
+    """How a point's predistortion came about. The arrays are by round, and round 0 is without it."""
+
+    method: str
+    kept: int  # the round whose result the point played
+    evm_db: Real
+    aclr_db: Real  # the worse side; NaN where it lies outside the capture
+    started_from: int | None = None  # the point whose result round 1 played
+    warning: str | None = None
+    plain: Plain | None = None
+
+    def stored(self) -> dict[str, Any]:
+        return vars(self) | {"plain": vars(self.plain) if self.plain else None}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        plain = Plain(**_declared(Plain, stored["plain"])) if "plain" in stored else None
+        return cls(**_declared(cls, {**stored, "plain": plain}))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class PointRecord:
     index: int
     setting: Setting
     burst: Burst
     played: Complex | None = None  # when it is not the waveform itself
     predistorter: Predistorter | None = None
+    learning: Learning | None = None  # version 1 has none
     target_reached: bool | None = None
     servo_captures: int | None = None
     results: str | None = None  # JSON: the live run's figures
@@ -70,6 +106,7 @@ class PointRecord:
             **vars(self.burst),
             "played": self.played,
             "predistorter": vars(self.predistorter) if self.predistorter else None,
+            "learning": self.learning.stored() if self.learning else None,
             "target_reached": self.target_reached,
             "servo_captures": self.servo_captures,
             "results": self.results,
@@ -88,6 +125,7 @@ class PointRecord:
             burst=Burst(**_declared(Burst, stored)),
             played=stored.get("played"),
             predistorter=Predistorter(**_declared(Predistorter, predistorter)) if predistorter else None,
+            learning=Learning.from_stored(stored["learning"]) if "learning" in stored else None,
             target_reached=stored.get("target_reached"),
             servo_captures=stored.get("servo_captures"),
             results=stored.get("results"),

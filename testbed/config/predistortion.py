@@ -1,12 +1,24 @@
 """The plan's ``[predistortion]`` table."""
 
-from pydantic import Field
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, model_validator
 
 from calibration.fitting import Orders
 from testbed.config.reading import Table
 
+_ORDERS = ("order", "taps", "cross_order", "cross_taps", "cross_shifts")
+_DIRECT_ITERATIONS = 10
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
 
 class Predistortion(Table):
+    # None is the default, and is how version 1 logs have these two.
+    method: Annotated[Literal["polynomial", "direct"] | None, BeforeValidator(_lower)] = None
+    size: Annotated[Literal["auto", "fixed"] | None, BeforeValidator(_lower)] = None
     iterations: int = Field(default=5, ge=1, le=50)
     max_expansion_db: float = Field(default=3.0, ge=0, le=10)
     order: int = Field(default=6, ge=1, le=12)
@@ -15,6 +27,23 @@ class Predistortion(Table):
     cross_taps: int = Field(default=1, ge=0)
     cross_shifts: int = Field(default=1, ge=0)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _direct_takes_longer(cls, keys: Any) -> Any:
+        direct = isinstance(keys, dict) and _lower(keys.get("method")) == "direct"
+        return {"iterations": _DIRECT_ITERATIONS} | keys if direct else keys
+
+    @property
+    def direct(self) -> bool:
+        return self.method == "direct"
+
+    @property
+    def sizes_itself(self) -> bool:
+        """Unless the plan says otherwise, or changes any of the orders."""
+        if self.size:
+            return self.size == "auto"
+        return all(getattr(self, name) == Predistortion.model_fields[name].default for name in _ORDERS)
+
     @property
     def orders(self) -> Orders:
-        return Orders(**self.model_dump(exclude={"iterations", "max_expansion_db"}))
+        return Orders(**self.model_dump(include=set(_ORDERS)))

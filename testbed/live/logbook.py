@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import platform
+from collections import defaultdict
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
@@ -11,9 +12,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from captures.log import Log, LogWriter, require_space
+from captures.log import DamagedError, Log, LogWriter, require_space
 from drivers.transcript import Transcript
-from testbed.config.axes import by_curve, carrier_and_bias
+from testbed.config.axes import CurveKey, Setting, by_curve, carrier_and_bias
 from testbed.config.plan import Plan
 from testbed.config.reading import differences
 from testbed.live.control import Controller
@@ -26,6 +27,7 @@ from testbed.records import Burst, PointRecord, Probe
 
 _log = logging.getLogger("testbed")
 _PROBES_A_VISIT = 6
+_MOST_LOOKED_BACK = 3  # levels; one further off is no better a start than none
 _PACKAGES = ("frfdm-testbed", "numpy", "scipy", "h5py", "numba", "pyvisa", "pyvisa-py", "pyserial")
 
 
@@ -119,6 +121,7 @@ class Logbook:
         self._transcript = Transcript()
         self._session: dict[str, Any] = {}
         self._session_name = ""
+        self._levels_dbm: dict[tuple[CurveKey, int], dict[int, float]] = defaultdict(dict)  # by index
         self.checked_space = False
         if earlier:
             require_unchanged(earlier, _identity(flight))
@@ -137,6 +140,8 @@ class Logbook:
         if self._earlier:
             require_unchanged(self._earlier, {"instruments": control.identities()})
             log = LogWriter(self._path)
+            for point in self._earlier.analyze():
+                self._remember(point.index, point.setting)
         else:
             log = LogWriter.create(self._path, _header(self._flight, control), force=self._force)
         self._log, self._transcript = log, control.rig.context.transcript
@@ -153,6 +158,27 @@ class Logbook:
         assert self._log
         stored = replace(record, results=point.to_json()).stored()
         self._log.commit(Log.name_of("points", point.index), stored | {"transcript": self._transcript.take()})
+        self._remember(record.index, record.setting)
+
+    def _remember(self, index: int, setting: Setting) -> None:
+        self._levels_dbm[CurveKey.of(setting), setting.repeat][index] = setting.level_dbm
+
+    def learned_before(self, index: int, setting: Setting) -> PointRecord | None:
+        """Of the earlier points on this curve and repeat that were predistorted, the nearest in level.
+
+        It is read back from the log, so that a resumed run starts from just what an unbroken one would.
+        """
+        assert self._log
+        levels_dbm = self._levels_dbm[CurveKey.of(setting), setting.repeat]
+        earlier = [number for number in sorted(levels_dbm, reverse=True) if number < index]
+        earlier.sort(key=lambda number: abs(levels_dbm[number] - setting.level_dbm))
+        for number in earlier[:_MOST_LOOKED_BACK]:
+            with contextlib.suppress(DamagedError, KeyError):
+                name = Log.name_of("points", number)
+                record = PointRecord.from_stored(self._log.read(name, skip=("rf_record_v", "transcript")))
+                if record.learning and record.learning.kept:
+                    return record
+        return None
 
     def add_probe(self, probe: Probe, burst: Burst) -> None:
         assert self._log

@@ -1,5 +1,6 @@
 """Measure one point: level or servo, predistortion if the plan asks, and the live analysis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from calibration.predistortion import Predistorter
@@ -35,7 +36,14 @@ class Taken:
 
 
 class PointTaker:
-    def __init__(self, control: Controller, flight: Preflight, watch: Watch) -> None:
+    def __init__(
+        self,
+        control: Controller,
+        flight: Preflight,
+        watch: Watch,
+        learned_before: Callable[[int, Setting], PointRecord | None] = lambda index, setting: None,
+    ) -> None:
+        self._learned_before = learned_before
         self._control, self._flight, self._plan = control, flight, flight.setup.require_plan()
         self._watch = watch
 

@@ -1,0 +1,28 @@
+"""What the results say of a point's predistortion."""
+
+from testbed.config.predistortion import Predistortion
+from testbed.records import PointRecord
+
+NOTHING_BETTER = "the predistorter found nothing to improve"
+BOUND = "direct predistortion is scored on the very waveform that it learned, so it is a bound, not a design"
+
+
+def label_suffix(options: Predistortion) -> str:
+    """What follows a scheme's name wherever it is predistorted."""
+    return " + direct DPD (bound)" if options.direct else " + DPD"
+
+
+def method_of(record: PointRecord) -> str | None:
+    """What was played: "polynomial", "direct", or "none" in place of them. None for a point that asked for neither."""
+    if record.learning:
+        return record.learning.method if record.learning.kept else "none"
+    if record.predistorter:  # version 1
+        return "polynomial" if record.predistorter.rounds else "none"
+    return "none" if record.setting.predistorted else None
+
+
+def warnings_of(record: PointRecord) -> tuple[str, ...]:
+    if not record.learning:
+        return (NOTHING_BETTER,) if method_of(record) == "none" else ()
+    notes = record.learning.warning, BOUND if method_of(record) == "direct" else None
+    return tuple(note for note in notes if note)
