@@ -62,7 +62,7 @@ def analyze(
 ) -> None:
     """Work out the results from the raw captures of logs, or of folders of them."""
     from testbed.cli import show
-    from testbed.offline import tables
+    from testbed.offline import exports, tables
 
     if as_json and as_csv:
         raise click.UsageError("give --json or --csv, not both")
@@ -75,9 +75,9 @@ def analyze(
             show.line(f"{run.path}:")
             show.results(run, every_point=True)
     if as_json:
-        show.values(tables.as_json(runs), as_json=True)
+        show.values(exports.as_json(runs), as_json=True)
     elif as_csv:
-        sys.stdout.buffer.write(tables.as_csv(runs).encode("utf-8", "replace"))
+        sys.stdout.buffer.write(exports.as_csv(runs).encode("utf-8", "replace"))
 
 
 @click.command(epilog=example("testbed report run.h5 -o report.html --figures figures/"))
@@ -139,6 +139,8 @@ def compare(baseline: Path, log: Path, junit: Path | None, tolerances: tuple[str
     )
     if run.mode in MODES:
         show.line(MODES[run.mode], "yellow")
+    for note in found.notes:
+        show.line(note, "yellow")
     if found.unmatched:
         show.line(f"{found.unmatched} points are not in the baseline, and were not judged.")
     show.line("The set-ups differ in:" if found.differences else "The set-ups are the same.")

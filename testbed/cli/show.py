@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
-from testbed.offline import tables
+from testbed.offline import headline, tables
 from testbed.offline.run import Run
 
 _WORDS = {"Scheme", "Limited by", "Note", "Where", "Role", "Identity", "Limit", "Setting", "Verdict", "Why"}
@@ -54,11 +54,13 @@ def values(result: Mapping[str, Any], as_json: bool) -> None:
 
 def results(run: Run, *, every_point: bool) -> None:
     line(run.name)
-    line(tables.answer(run), "bold")
+    line(headline.answer(run), "bold")
     for note in tables.cautions(run):
         line(note, "yellow")
     for condition in tables.conditions(run):
         rows(tables.best_rows(run, condition))
+        for text in tables.advice(run, condition):
+            line(text)
         if equal := tables.equal_power_rows(run, condition):
             rows(equal)
     if every_point:

@@ -71,6 +71,10 @@ class Setting:
         return ", ".join(_words(self, AXES))
 
     @property
+    def curve_words(self) -> str:
+        return ", ".join(_words(self, (axis for axis in AXES if axis.role in ("series", "condition"))))
+
+    @property
     def seed_text(self) -> str:
         """What a simulated point's noise follows from. Stored baselines rest on this very text."""
         names = ("scheme", "modulation", "frequency_hz", "predistorted", "level_dbm", "repeat", "kind")

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from calibration.models import BUILT_IN, load_model
 from testbed.config import plugins
 from testbed.config.axes import AXES, AXIS, SWEEP_ORDER, Axis, Setting
+from testbed.config.limits import Limits as Limits
 from testbed.config.predistortion import Predistortion
 from testbed.config.reading import Table, Tree, nearest, resolve, set_key, split_override, validate
 from waveforms.arrays import Complex
@@ -127,12 +128,6 @@ class Sweep(Table):
         return max(self.levels_dbm) - (gain_db if self.swept == "output" else 0.0)
 
 
-class Limits(Table):
-    evm_db: float = Field(default=-29.1, lt=0)
-    aclr_db: float = Field(default=30.0, gt=0)
-    search: bool = False
-
-
 class Capturing(Table):
     settle_s: float = Field(default=0.0, ge=0, le=3600)
     averages: int = Field(default=1, ge=1, le=1000)
@@ -217,6 +212,8 @@ class Plan(Table):
                 self.frame_format(scheme, modulation)
             else:
                 self._format("ofdm", modulation, {}, None)
+        for modulation in self.sweep.modulations:
+            self.limits.bounds(modulation)
         self.predistortion.orders.terms(generalised=True)
         return self
 

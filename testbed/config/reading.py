@@ -75,7 +75,9 @@ def split_override(override: str) -> tuple[list[str], Any]:
         value = _lower_keys(tomllib.loads(f"value = {text}"))["value"]
     except tomllib.TOMLDecodeError:
         value = text.strip()
-        if value.startswith("[") and value.endswith("]"):
+        if value.lower() in ("true", "false"):  # as Python spells them
+            value = value.lower() == "true"
+        elif value.startswith("[") and value.endswith("]"):
             value = [item.strip(" \"'") for item in value[1:-1].split(",")]
     return key.strip().lower().split("."), value
 
@@ -97,7 +99,7 @@ def nearest(name: str, known: Iterable[str]) -> str:
 def _with_units(value: Any, path: tuple[str, ...], unit: str | None = None) -> Any:
     if isinstance(value, dict):
         inherited = {"start": unit, "stop": unit, "step": "db" if unit == "dbm" else unit}
-        return {k: _with_units(v, (*path, k), unit_of(k) or inherited.get(k)) for k, v in value.items()}
+        return {k: _with_units(v, (*path, k), unit_of(k) or inherited.get(k, unit)) for k, v in value.items()}
     if isinstance(value, list):
         return [_with_units(item, path, unit) for item in value]
     try:
@@ -116,7 +118,8 @@ def _keys_at(model: type[BaseModel], location: Sequence[int | str]) -> Iterable[
 
 def _explain(model: type[BaseModel], problem: Any) -> str:
     location = problem["loc"]
-    key = ".".join(str(part) for part in location if isinstance(part, str))
+    # A part in angle brackets names one of the shapes that a value may have.
+    key = ".".join(part for part in location if isinstance(part, str) and not part.startswith("<"))
     if problem["type"] == "extra_forbidden":
         return f"unknown key {key}; {nearest(str(location[-1]), _keys_at(model, location[:-1]))}"
     if problem["type"] == "missing":

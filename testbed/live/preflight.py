@@ -20,6 +20,7 @@ from testbed.live.bias import swept_bias
 from testbed.live.checks import unchecked
 from testbed.live.claim import claim_bench
 from testbed.live.control import Controller, take_bench
+from testbed.live.coverage import Coverage, require_sound_bands, warn_of_own_leakage
 from testbed.live.file_waveforms import fit_to_bench, read_waveform
 from testbed.live.interrupts import Interrupts
 from testbed.live.rig import mode_of
@@ -220,6 +221,17 @@ class Preflight:
         }
         for rate_hz, playable in longest.items():
             serve(peak_dbm, rate_hz, len(playable.samples), playable.capture_s(plan.capture.averages))
+        self._check_coverage(plan, Coverage(plan, control, serve_low, self.warn))
+
+    def _check_coverage(self, plan: Plan, coverage: Coverage) -> None:
+        playables = {name: self.playables[name, plan.sweep.modulations[0]] for name in plan.sweep.schemes}
+        frames = [name for name in playables if not plan.is_file(name)]
+        for name, playable in playables.items():
+            if name not in frames[1:]:  # they are all as wide
+                require_sound_bands(plan, name, playable)
+                coverage.check_width(name, playable)
+        coverage.check_range(self.drives)
+        warn_of_own_leakage(plan, playables, self.warn)
 
 
 def require_served(

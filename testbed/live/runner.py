@@ -1,7 +1,6 @@
 """Run a plan on a bench, committing each point to the log as it is measured."""
 
 import errno
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
@@ -21,6 +20,7 @@ from testbed.live.logbook import Logbook, require_unchanged
 from testbed.live.points import PointTaker
 from testbed.live.preflight import Key, Preflight
 from testbed.live.watch import Watch
+from testbed.offline.causes import ceiling_warning
 from testbed.offline.point import Point
 from testbed.offline.run import Run, lend_schemes, playable_of
 from testbed.playing import Playable
@@ -29,19 +29,27 @@ from waveforms.receiver.acquisition import NoSignalError
 Progress = Callable[[int, int, str], None]  # points done, points in all, what is being measured
 
 
-def _settings(plan: Plan, points: list[Point], taker: PointTaker) -> Iterator[Setting]:
+def _settings(
+    plan: Plan, points: list[Point], taker: PointTaker, warn: Callable[[str], None]
+) -> Iterator[Setting]:
     """The sweep, then the search. That depends only on the points so far, so a resumed run repeats it."""
     yield from plan.settings()
-    if not plan.limits.search:
-        return
-    for _ in range(search.MAX_STEPS):
+    for _ in range(search.MAX_ROUNDS if plan.limits.search else 0):
+        count = len(points)
         for own in by_curve(points).values():
+            if (level_dbm := search.next_level_dbm(own, plan.limits)) is None:
+                continue
             setting = replace(own[0].setting, repeat=0, kind="search")
-            highest_dbm = math.inf  # an output target is left to the servo, which keeps to the limits
-            if plan.sweep.swept == "input":
-                highest_dbm = taker.highest_input_dbm(setting)
-            if (level_dbm := search.next_level_dbm(own, plan.limits, highest_dbm)) is not None:
-                yield replace(setting, level_dbm=level_dbm)
+            top_dbm = max(point.level_dbm for point in own)
+            # An output target is left to the servo, which keeps to the limits.
+            if plan.sweep.swept == "input" and level_dbm > top_dbm:
+                level_dbm = min(level_dbm, taker.highest_input_dbm(setting))
+                if level_dbm < top_dbm + 0.05:
+                    warn(ceiling_warning(setting))
+                    continue
+            yield replace(setting, level_dbm=round(level_dbm - 5e-4, 3))
+        if len(points) == count:
+            return
 
 
 def _measure_all(
@@ -57,7 +65,7 @@ def _measure_all(
         if index not in done:
             watch.bias_for(setting)
             break
-    for index, setting in enumerate(_settings(plan, points, taker)):
+    for index, setting in enumerate(_settings(plan, points, taker, book.warn)):
         progress(index, max(planned, index + 1), str(setting))
         if index in done and done[index].setting == setting:
             points.append(done[index])
@@ -114,7 +122,8 @@ def run_plan(
                 flight = Preflight(setup, mock, _played_by(earlier, setup) if earlier else None)
                 book = Logbook(path, flight, earlier, force)
                 flight.require_safe()
-                done = {p.index: p for p in (earlier.analyze() if earlier else []) if not p.problem}
+                kept = map(earlier.point, earlier.indices) if earlier else []
+                done = {point.index: point for point in kept if not point.problem}
                 with take_bench(claim, flight.chain) as control:
                     flight.ask_instruments(control)
                     book.require_space(len(done))  # only now is the rate of a file known

@@ -2,32 +2,62 @@
 
 from collections.abc import Sequence
 
-from testbed.config.plan import Limits
-from testbed.offline.best import Curve, best_of
-from testbed.offline.point import Point
+import numpy as np
 
-MAX_STEPS = 12
+from testbed.config.limits import Limits
+from testbed.offline.best import crossing_level_dbm
+from testbed.offline.causes import noise_gap_db, why_bounded, why_missed
+from testbed.offline.curves import Curve
+from testbed.offline.point import FLOOR_MARGIN_DB, Point
+
+MAX_STEPS = 12  # for each curve, beside those that climb out of the noise
+MAX_ROUNDS = 60
 _BRACKET_DB = 0.12
+_UP_DB, _DOWN_DB = 1.0, 2.0
 
 
-def next_level_dbm(points: Sequence[Point], limits: Limits, highest_dbm: float) -> float | None:
-    """From one curve's points so far. None once a pass and a miss lie close together, or none can."""
-    if (curve := Curve.of(points, limits)) is None or points[-1].problem:
+def _steps_taken(curve: Curve) -> int:
+    return sum(
+        step[0].kind == "search"
+        and (level < (curve.top or 0) - 1 or noise_gap_db(curve, level) > FLOOR_MARGIN_DB)
+        for level, step in enumerate(curve.steps)
+    )
+
+
+def _towards_a_pass(curve: Curve, levels_dbm: list[float]) -> float | None:
+    why = why_missed(curve, searched=True, capped=False)
+    if why.direction:
+        return levels_dbm[-1] + _UP_DB if why.direction > 0 else levels_dbm[0] - _DOWN_DB
+    if why.cause not in ("noise", "distortion"):
         return None
-    levels = [step[0].level_dbm for step in curve.steps]
-    margins = curve.margins(curve.values)[:, :, 0].min(axis=0)
+    # Between noise and distortion, wide steps may have passed over the levels that meet the limits.
+    nearest = int(np.argmax(curve.least_margins_db))
+    sides_dbm = levels_dbm[max(nearest - 1, 0) : nearest + 2]
+    far_dbm = max(sides_dbm, key=lambda dbm: abs(dbm - levels_dbm[nearest]))
+    return (far_dbm + levels_dbm[nearest]) / 2 if abs(far_dbm - levels_dbm[nearest]) > 1.1 * _UP_DB else None
+
+
+def next_level_dbm(points: Sequence[Point], limits: Limits) -> float | None:
+    """From one curve's points so far. None once a pass and a miss lie close together, or none can.
+
+    It is at most 1 dB over a level that has been measured. The caller holds it to the safety limits.
+    """
+    curve, tried = Curve.of(points, limits), [point for point in points if point.kind == "search"]
+    if curve is None or not curve.bounds or (tried and tried[-1].problem):
+        return None
+    if _steps_taken(curve) >= MAX_STEPS:
+        return None
+    levels_dbm = [step[0].level_dbm for step in curve.steps]
     if (top := curve.top) is None:
-        # Less drive helps only while distortion, not noise or the waveform itself, is what misses.
-        helps = len(levels) == 1 or (margins[0] - margins[1]) > 0.3 * (levels[1] - levels[0])
-        level_dbm = levels[0] - 2 if helps else None
+        level_dbm = _towards_a_pass(curve, levels_dbm)
     elif not curve.crossed(top):
-        stuck = top + 1 < len(levels) or curve.steps[top][0].target_reached is False
-        level_dbm = (
-            min(levels[top] + 1, highest_dbm) if not stuck and highest_dbm > levels[top] + 0.05 else None
-        )
-    elif levels[top + 1] - levels[top] > _BRACKET_DB:
-        crossing_dbm = best_of(points, limits)[0].level_dbm or 0.0
-        level_dbm = crossing_dbm + (-0.04 if crossing_dbm - levels[top] > 0.07 else 0.04)
+        climbs = why_bounded(curve, top, searched=True, capped=False).direction > 0
+        level_dbm = levels_dbm[top] + _UP_DB if climbs else None
+    elif levels_dbm[top + 1] - levels_dbm[top] > _BRACKET_DB:
+        crossing_dbm = crossing_level_dbm(curve, top)
+        level_dbm = crossing_dbm + (-0.04 if crossing_dbm - levels_dbm[top] > 0.07 else 0.04)
     else:
         level_dbm = None
-    return None if level_dbm is None or round(level_dbm, 3) in levels else round(level_dbm - 5e-4, 3)
+    if level_dbm is None or any(abs(point.level_dbm - level_dbm) < 2e-3 for point in points):
+        return None
+    return level_dbm

@@ -1,18 +1,21 @@
 """The headline: the highest output power at which each scheme meets the limits."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from testbed.config.axes import CurveKey, by_curve
-from testbed.config.plan import Limits
-from testbed.offline.jackknife import METRICS, interval, replicates
+from testbed.config.limits import Limits
+from testbed.offline.causes import Why, why_bounded, why_lost, why_missed, why_unjudged
+from testbed.offline.curves import Curve
+from testbed.offline.jackknife import interval
+from testbed.offline.plateaus import beside
 from testbed.offline.point import Point
 from waveforms.arrays import Real
 
+BASELINE = "ofdm"
 _INTERPOLATED = ("level_dbm", "papr_db", "drain_efficiency_percent", "pae_percent")
 
 
@@ -24,7 +27,10 @@ class Best:
     predistorted: bool
     repeat: None = None  # repeats are pooled
     note: str | None = None  # why there is no figure, or only a lower bound
-    limited_by: str | None = None  # "evm", "aclr", or "sweep" when its top still meets the limits
+    limited_by: str | None = None  # "evm", "aclr", or "sweep" for a lower bound
+    unjudged: tuple[str, ...] = ()  # the plan's limits that the captures gave no figure for
+    cause: str | None = None  # of a missing figure or a lower bound, as is the advice
+    advice: str | None = None
     output_dbm: float | None = None
     output_low_dbm: float | None = None
     output_high_dbm: float | None = None
@@ -54,61 +60,11 @@ class Best:
         return dict(vars(self))
 
 
-def _mean(points: Sequence[Point], name: str) -> float:
-    return float(np.mean(np.array([getattr(point, name) for point in points], float)))
-
-
-def _steps(points: Iterable[Point]) -> list[list[Point]]:
-    """Measured points by level, in rising order of input power."""
-    by_level = defaultdict(list)
-    for point in points:
-        if point.problem is None:
-            by_level[point.level_dbm].append(point)
-    steps: list[list[Point]] = []
-    for step in sorted(by_level.values(), key=lambda step: _mean(step, "input_dbm")):
-        if steps and _mean(step, "input_dbm") - _mean(steps[-1], "input_dbm") < 0.005:
-            steps[-1] += step  # targets out of reach all end at the same drive
-        else:
-            steps.append(step)
-    return steps
-
-
-@dataclass(frozen=True, eq=False)
-class Curve:
-    """One scheme's sweep. ``values`` are [levels, replicates]."""
-
-    steps: list[list[Point]]
-    values: dict[str, Real]
-    limits: Limits
-
-    @classmethod
-    def of(cls, points: Iterable[Point], limits: Limits) -> "Curve | None":
-        if not (steps := _steps(p for p in points if p.aclr_db is not None)):
-            return None
-        rows = {metric: [replicates(step, metric) for step in steps] for metric in METRICS}
-        width = None if len({len(row) for row in rows["evm_db"]}) == 1 else 1
-        return cls(steps, {m: np.array([row[:width] for row in rows[m]]) for m in METRICS}, limits)
-
-    def margins(self, values: dict[str, Real]) -> Real:
-        """[2, …]: decibels in hand against the EVM limit, and the ACLR limit."""
-        aclr_db = np.minimum(values["aclr_lower_db"], values["aclr_upper_db"])
-        return np.array([self.limits.evm_db - values["evm_db"], aclr_db - self.limits.aclr_db])
-
-    @property
-    def top(self) -> int | None:
-        """The level with the most output among those that meet the limits."""
-        passing = np.flatnonzero(self.margins(self.values).min(axis=0)[:, 0] >= 0)
-        return int(passing[np.argmax(self.values["output_dbm"][passing, 0])]) if len(passing) else None
-
-    def crossed(self, top: int) -> bool:
-        return top + 1 < len(self.steps) and bool(self.margins(self.values)[:, top + 1, 0].min() < 0)
-
-
 def _at_crossing(curve: Curve, top: int) -> tuple[dict[str, Any], Real]:
     """Interpolate between the last level that passes and the next. Also the output's replicates."""
     from scipy.interpolate import PchipInterpolator
 
-    drive = np.array([_mean(step, "input_dbm") for step in curve.steps])
+    drive = curve.means("input_dbm")
     between = np.linspace(drive[top], drive[top + 1], 2001)
     fine = {metric: PchipInterpolator(drive, values)(between) for metric, values in curve.values.items()}
     margins = curve.margins(fine)
@@ -120,24 +76,31 @@ def _at_crossing(curve: Curve, top: int) -> tuple[dict[str, Any], Real]:
     output = fine["output_dbm"][last] + slope * (margins[binding, last] - margins[binding, last, 0])
     found: dict[str, Any] = {metric: float(values[last, 0]) for metric, values in fine.items()}
     for name in _INTERPOLATED:
-        means = np.array([_mean(step, name) for step in curve.steps])
+        means = curve.means(name)
         found[name] = (
             float(PchipInterpolator(drive, means)(between[last])) if np.isfinite(means).all() else None
         )
     found["output_low_dbm"], found["output_high_dbm"] = interval(output)
-    return found | {"input_dbm": float(between[last]), "limited_by": ("evm", "aclr")[binding]}, output
+    return found | {"input_dbm": float(between[last]), "limited_by": list(curve.bounds)[binding]}, output
 
 
-def best_of(points: Sequence[Point], limits: Limits) -> tuple[Best, Real | None]:
-    """For the points of one curve. Also the replicates of a figure that a limit sets."""
-    best = Best(**CurveKey.of(points[0]).values())
-    if (curve := Curve.of(points, limits)) is None:
-        return replace(best, note="no point has both EVM and ACLR"), None
-    best = replace(best, calibrated=curve.steps[0][0].calibrated)
+def crossing_level_dbm(curve: Curve, top: int) -> float:
+    return float(_at_crossing(curve, top)[0]["level_dbm"])
+
+
+def _explained(best: Best, why: Why) -> Best:
+    return replace(best, note=why.note, cause=why.cause, advice=why.advice)
+
+
+def _best_of(
+    key: CurveKey, curve: Curve, others: Sequence[Curve], searched: bool, capped: bool
+) -> tuple[Best, Real | None]:
+    """Also the replicates of a figure that a limit sets."""
+    best = Best(**key.values(), calibrated=curve.steps[0][0].calibrated, unjudged=curve.unjudged)
+    if not curve.bounds:
+        return _explained(best, why_unjudged(curve)), None
     if (top := curve.top) is None:
-        missed = curve.margins(curve.values)[:, :, 0].max(axis=1) < 0
-        which = " and ".join(np.array(["EVM", "ACLR"])[missed]) or "EVM or ACLR"
-        return replace(best, note=f"misses the {which} limit at every level"), None
+        return _explained(best, why_missed(curve, others, searched=searched, capped=capped)), None
     step = curve.steps[top]
     bits = sum(point.bits or 0 for point in step)
     ber = sum(point.bit_errors or 0 for point in step) / bits if bits else None
@@ -145,19 +108,35 @@ def best_of(points: Sequence[Point], limits: Limits) -> tuple[Best, Real | None]
     if curve.crossed(top):
         found, output = _at_crossing(curve, top)
         return replace(best, **found), output
-    means = {name: _mean(step, name) for name in (*_INTERPOLATED, "input_dbm")}
+    means = {name: float(curve.means(name)[top]) for name in (*_INTERPOLATED, "input_dbm")}
     found = {name: value if np.isfinite(value) else None for name, value in means.items()}
     found |= {metric: float(values[top, 0]) for metric, values in curve.values.items()}
-    return replace(best, limited_by="sweep", note="the sweep's top", **found), None
+    why = why_bounded(curve, top, searched=searched, capped=capped)
+    return _explained(replace(best, limited_by="sweep", **found), why), None
 
 
-def find_best(points: Iterable[Point], limits: Limits) -> list[Best]:
-    """A row for each curve. Nothing is extrapolated."""
-    found = {key: best_of(own, limits) for key, own in by_curve(points).items()}
+def _comparable(one: Best, other: Best) -> bool:
+    """Unless one of them is held by a limit that the other was spared."""
+    return one.limited_by not in other.unjudged and other.limited_by not in one.unjudged
+
+
+def find_best(points: Iterable[Point], limits: Limits, capped: Collection[CurveKey] = ()) -> list[Best]:
+    """A row for each curve. Nothing is extrapolated. ``capped`` are the curves that may have no more drive."""
+    groups = by_curve(points)
+    curves = {key: curve for key, own in groups.items() if (curve := Curve.of(own, limits))}
+    found: dict[CurveKey, tuple[Best, Real | None]] = {}
+    for key, own in groups.items():
+        if key in curves:
+            searched = any(point.kind == "search" for point in own)
+            found[key] = _best_of(key, curves[key], beside(key, curves), searched, key in capped)
+        else:
+            found[key] = _explained(Best(**key.values()), why_lost(own[0], "at every level")), None
     rows = []
     for key, (best, output) in found.items():
-        _, ofdm = found.get(CurveKey(key.condition, key.series._replace(scheme="ofdm")), (None, None))
-        if ofdm is not None and best.output_dbm is not None:
+        baseline, ofdm = found.get(
+            CurveKey(key.condition, key.series._replace(scheme=BASELINE)), (best, None)
+        )
+        if ofdm is not None and best.output_dbm is not None and _comparable(best, baseline):
             paired = output is not None and len(output) == len(ofdm)
             low, high = interval(output - ofdm) if paired and output is not None else (None, None)
             gain_db = best.output_dbm - float(ofdm[0])

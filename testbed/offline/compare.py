@@ -1,7 +1,7 @@
 """Judge a run against a baseline, point by point."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal
 from xml.etree import ElementTree
@@ -10,6 +10,7 @@ from pydantic import Field
 
 from testbed.config.axes import Setting
 from testbed.config.reading import Table, Tree, differences, set_key, split_override, validate
+from testbed.offline.curves import LIMITS
 from testbed.offline.jackknife import METRICS, replicates, standard_error
 from testbed.offline.point import Point
 from testbed.offline.run import Run
@@ -60,6 +61,7 @@ class Comparison:
     outcomes: list[Outcome]
     differences: list[str]  # between the two set-ups
     unmatched: int  # points of the run that the baseline has no plan for
+    notes: tuple[str, ...] = ()  # what was not judged, and why
 
     def count(self, verdict: Verdict) -> int:
         return sum(outcome.verdict == verdict for outcome in self.outcomes)
@@ -91,7 +93,7 @@ class Comparison:
                 ElementTree.SubElement(
                     case, tag, type=outcome.verdict, message=text("; ".join(outcome.reasons))
                 )
-        ElementTree.SubElement(suite, "system-out").text = text("\n".join(self.differences))
+        ElementTree.SubElement(suite, "system-out").text = text("\n".join([*self.notes, *self.differences]))
         root = ElementTree.Element("testsuites")
         root.append(suite)
         ElementTree.indent(root)
@@ -108,7 +110,9 @@ def _scatter(old: Point, new: Point, metric: str) -> float:
     return float(((standard_error(before) or 0.0) ** 2 + (standard_error(after) or 0.0) ** 2) ** 0.5)
 
 
-def _judge(setting: Setting, old: Point | None, new: Point | None, tolerances: Tolerances) -> Outcome:
+def _judge(
+    setting: Setting, old: Point | None, new: Point | None, tolerances: Tolerances, dropped: Collection[str]
+) -> Outcome:
     if old is None or old.problem:
         return Outcome(setting, "missing", (f"in the baseline: {old.problem if old else 'not measured'}",))
     if new is None or new.problem:
@@ -116,9 +120,11 @@ def _judge(setting: Setting, old: Point | None, new: Point | None, tolerances: T
     worse, absent = [], []
     for metric, (key, direction) in _JUDGED.items():
         before, after = getattr(old, metric), getattr(new, metric)
-        if before is not None and after is None:
+        if before is None or metric in dropped:
+            continue
+        if after is None:
             absent.append(f"{metric} was not measured")
-        elif before is not None:
+        else:
             allowed = getattr(tolerances, key) + tolerances.sigmas * _scatter(old, new, metric)
             if ((after - before) * direction if direction else abs(after - before)) > allowed:
                 worse.append(f"{metric} {before:.2f} → {after:.2f} (allowed {allowed:.2f})")
@@ -137,9 +143,21 @@ def compare_runs(baseline: Run, run: Run, tolerances: Tolerances | None = None) 
     if baseline.plan.sweep.swept != run.plan.sweep.swept:
         new = {}  # the same number is another level
     planned = baseline.plan.settings()
+    in_force, was = (each.plan.limits.bounds(each.plan.sweep.modulations[0]) for each in (run, baseline))
+    dropped, notes = [], []
+    for name, judged in LIMITS.items():
+        if name not in in_force:
+            dropped += judged.metrics
+            if judged.floor or name in was:
+                notes.append(f"{judged.words} was not judged: the run's plan drops that limit.")
+        elif lacking := [p for p in old.values() if not p.problem and not judged.measured_at(p)]:
+            notes.append(
+                f"{judged.words} was not judged at {len(lacking)} points: the baseline has none there."
+            )
     outcomes = [
-        _judge(setting, old.get(setting), new.get(setting), tolerances or Tolerances()) for setting in planned
+        _judge(setting, old.get(setting), new.get(setting), tolerances or Tolerances(), dropped)
+        for setting in planned
     ]
     return Comparison(
-        run.name, outcomes, differences(baseline.setup, run.setup), len(set(new) - set(planned))
+        run.name, outcomes, differences(baseline.setup, run.setup), len(set(new) - set(planned)), tuple(notes)
     )

@@ -21,6 +21,7 @@ from waveforms.receiver.plain import PlainMeasurement
 from waveforms.spectrum import segment_for, welch
 
 FLOOR_MARGIN_DB = 10.0
+OVERRANGED = "the receiver was overranged; add attenuation before it"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,9 @@ class Point:
     p3db_dbm: float | None = None
     floor_evm_db: float | None = None
     floor_aclr_db: float | None = None
+    floor_measured: bool = False  # by a calibration. If not, the floor is no more than the noise
+    noise_evm_db: float | None = None
+    noise_aclr_db: float | None = None
     near_floor: bool = False
     target_reached: bool | None = None
     servo_captures: int | None = None
@@ -129,7 +133,11 @@ def at_connector(samples: Complex, burst: Burst) -> Complex:
 def examine(burst: Burst, playable: Playable, analysis: Analysis, played: Complex | None = None) -> Details:
     """Raises ``ReceiveError`` for a capture that cannot be measured."""
     if burst.overrange:
-        raise ReceiveError("the receiver was overranged; add attenuation before it")
+        raise ReceiveError(OVERRANGED)
+    if burst.usable_bandwidth_hz < playable.bandwidth_hz * (1 - 1e-9):
+        raise ReceiveError(
+            f"a capture {burst.usable_bandwidth_hz:g} Hz wide cannot hold a signal {playable.bandwidth_hz:g} Hz wide"
+        )
     heard = playable.measure(at_connector(burst.capture, burst), burst, analysis, played)
     drive = heard.played * 10 ** (burst.input_dbm / 20)
     curves = characterise(drive, heard.output)
@@ -152,10 +160,12 @@ def _with_floors(point: Point, burst: Burst, measurement: Measurement | PlainMea
     floor_evm_db = db(in_band + 10 ** ((burst.floor_evm_db or -300) / 10))
     floor_aclr_db = -db(adjacent + 10 ** (-(burst.floor_aclr_db or 300) / 10))
     near = point.evm_db is not None and point.evm_db < floor_evm_db + FLOOR_MARGIN_DB
+    measured = burst.floor_evm_db is not None
+    point = replace(point, floor_evm_db=floor_evm_db, floor_measured=measured, noise_evm_db=db(in_band))
     if point.aclr_lower_db is None or point.aclr_upper_db is None:
-        return replace(point, floor_evm_db=floor_evm_db, near_floor=near)
+        return replace(point, near_floor=near)
     near = near or max(point.aclr_lower_db, point.aclr_upper_db) > floor_aclr_db - FLOOR_MARGIN_DB
-    return replace(point, floor_evm_db=floor_evm_db, floor_aclr_db=floor_aclr_db, near_floor=near)
+    return replace(point, floor_aclr_db=floor_aclr_db, noise_aclr_db=-db(adjacent), near_floor=near)
 
 
 def _with_efficiency(point: Point, burst: Burst, output_mw: float) -> Point:
@@ -187,8 +197,9 @@ def _warnings(point: Point, record: PointRecord, details: Details) -> tuple[str,
     outside = [measurement.channels.why_outside(side, measurement.usable_bandwidth_hz) for side in (-1, 1)]
     meter_off = meter_dbm is not None and abs(meter_dbm - db(measurement.power)) > 0.5
     kept = "EVM and bit errors" if "evm_db" in point.kept else "bit errors"
+    floor = "the bench's own floor" if point.floor_measured else "the receiver's noise"
     messages = {
-        f"within {FLOOR_MARGIN_DB:g} dB of the bench's own floor": point.near_floor,
+        f"within {FLOOR_MARGIN_DB:g} dB of {floor}": point.near_floor,
         **dict.fromkeys(details.warnings, True),
         f"no ACLR: {outside[0] or outside[1]}": any(outside),
         "the predistorter found nothing to improve": bool(

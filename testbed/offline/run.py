@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -9,11 +10,13 @@ from typing import Any
 
 from captures.log import DamagedError, Log, is_log
 from captures.recording import Recording
-from testbed.config.axes import Setting
+from testbed.config.axes import CurveKey, Setting
 from testbed.config.plan import Plan, load_scheme
 from testbed.config.plugins import blaming, tidy_name
 from testbed.config.reading import set_key, split_override, validate
 from testbed.offline.best import Best, find_best
+from testbed.offline.causes import ceiling_warning
+from testbed.offline.plateaus import flag_plateaus
 from testbed.offline.point import Details, Point, analyse_point, examine, unmeasured
 from testbed.parallel import Mapper
 from testbed.playing import Playable, PlayedFile, PlayedFrame
@@ -24,6 +27,7 @@ from waveforms.schemes import SCHEMES, Scheme
 
 _BULK = ("rf_record_v", "transcript")
 _CHUNK = 12
+_NEAR_LIMIT_DB = 0.5
 
 
 def frame_name(plan: Plan, scheme: str, modulation: str) -> str:
@@ -45,7 +49,7 @@ class Run:
         self._log = Log(path)
         self._overrides = tuple(overrides)
         self._playables: dict[str, Playable] = {}
-        self._points = points  # a live run has them already
+        self._points = None if points is None else flag_plateaus(points)  # a live run has them already
         self._setup = self._log.read("setup")
         self.path = self._log.path
         self.name: str = self._log.attributes["name"]
@@ -183,15 +187,31 @@ class Run:
             indices, path = self.indices, self.path.resolve()
             chunks = [indices[first : first + _CHUNK] for first in range(0, len(indices), _CHUNK)]
             if mapper is map:
-                self._points = [self.point(index) for index in indices]
+                found = [self.point(index) for index in indices]
             else:
                 tasks = [(path, self._overrides, chunk) for chunk in chunks]
-                self._points = [point for points in mapper(_analyse_chunk, tasks) for point in points]
+                found = [point for points in mapper(_analyse_chunk, tasks) for point in points]
+            self._points = flag_plateaus(found)
         return self._points
+
+    def _capped(self, points: list[Point]) -> set[CurveKey]:
+        """The curves on which the search was stopped, or a peak came within a step of the amplifier's limit."""
+        limit_dbm = self.setup["bench"].get("amplifier", {}).get("max_input_dbm", math.inf)
+        warnings = set(self.warnings)
+        return {
+            CurveKey.of(point)
+            for point in points
+            if ceiling_warning(point.setting) in warnings
+            or (
+                not point.problem
+                and (point.input_dbm or 0.0) + (point.papr_db or 0.0) > limit_dbm - _NEAR_LIMIT_DB
+            )
+        }
 
     @cached_property
     def best(self) -> list[Best]:
-        return find_best((point for point in self.analyze() if point.scheme), self.plan.limits)
+        points = [point for point in self.analyze() if point.scheme]
+        return find_best(points, self.plan.limits, self._capped(points))
 
     def table(self) -> list[dict[str, Any]]:
         """The points as rows of plain values, ready for ``pandas.DataFrame``."""

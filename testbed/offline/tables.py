@@ -1,17 +1,15 @@
 """Results in words and rows, for the terminal and the report alike."""
 
-import csv
-import io
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from testbed.config.axes import BIAS_AXES, Condition, Series, by_curve, under
-from testbed.offline.best import Best, Curve
+from testbed.offline.best import Best
+from testbed.offline.curves import LIMITS, Curve, limit_words
 from testbed.offline.point import Point
 from testbed.offline.run import Run, side_bits_of
 from testbed.styles import style_of
@@ -23,7 +21,12 @@ MODES = {
     "simulated": "SIMULATED: these results come from a model, not from hardware.",
     "mocked": "MOCKED: emulated instruments and a simulated amplifier, not hardware.",
 }
-_LIMITS = {"evm": "EVM", "aclr": "ACLR"}
+_CAUSES = {
+    "noise": "noise",
+    "floor": "a floor",
+    "waveform": "its own",
+    "distortion": "distortion",
+}
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,10 @@ def label(scheme: str, predistorted: bool = False) -> str:
     return style_of(scheme).label + (" + DPD" if predistorted else "")
 
 
+def name_of(best: Best) -> str:
+    return label(best.scheme, best.predistorted)
+
+
 def title_of(run: Run, condition: Condition) -> str:
     return condition.title(modulated=not all(map(run.plan.is_file, run.plan.sweep.schemes)))
 
@@ -56,28 +63,6 @@ def _within(value: float | None, high: float | None, sign: str = "") -> str:
 
 def conditions(run: Run) -> list[Condition]:
     return list(dict.fromkeys(map(Condition.of, run.best)))
-
-
-def answer(run: Run) -> str:
-    """How much more clean power, in a sentence, for the first modulation and carrier, at the best bias."""
-    limits = f"{run.plan.limits.evm_db:g} dB EVM and {run.plan.limits.aclr_db:g} dB ACLR"
-    clean = [best for best in run.best if best.output_dbm is not None]
-    if not any(point.aclr_db is not None for point in run.analyze()):
-        return "No point has both EVM and ACLR, so none can be judged against the limits."
-    if not clean:
-        return f"No measured level meets {limits}; lower the sweep, or set limits.search = true."
-    first = Condition.of(clean[0]).without(*BIAS_AXES)
-    clean = [best for best in clean if Condition.of(best).without(*BIAS_AXES) == first]
-    top = max(clean, key=lambda best: best.output_dbm or 0.0)
-    output_dbm, least = top.output_dbm or 0.0, "at least " if top.limited_by == "sweep" else ""
-    sentence = f"{label(top.scheme, top.predistorted)} gives the most clean power: "
-    sentence += f"{least}{output_dbm:.2f} dBm ({10 ** (output_dbm / 10 - 3):.3g} W)"
-    if top.gain_over_ofdm_db is not None and top.scheme != "ofdm":
-        sentence += f", {least}{top.gain_over_ofdm_db:.2f} dB more than {label('ofdm', top.predistorted)}"
-    sentence += f", within {limits} ({title_of(run, Condition.of(top))})."
-    if sum(best.limited_by == "sweep" for best in clean) > 1:
-        sentence += " The sweep ends too low to rank the schemes."
-    return sentence
 
 
 def tie_note(run: Run) -> str:
@@ -103,6 +88,26 @@ def cautions(run: Run) -> list[str]:
     ]
 
 
+def _limited_by(best: Best) -> str:
+    words = best.note or LIMITS[best.limited_by or ""].words
+    if best.cause in _CAUSES:
+        words += f" ({_CAUSES[best.cause]})"
+    if best.near_floor:
+        words += ", near the floor"
+    if best.unjudged:
+        words += f"; {limit_words(best.unjudged)} not judged"
+    return words
+
+
+def advice(run: Run, condition: Condition) -> list[str]:
+    """For the rows that have no figure, or only a lower bound."""
+    names = defaultdict(list)
+    for best in under(condition, run.best):
+        if best.advice:
+            names[best.advice].append(name_of(best))
+    return [f"{'; '.join(own)}: {text}." for text, own in names.items()]
+
+
 def _best_row(best: Best, run: Run) -> list[str]:
     least = ">= " if best.limited_by == "sweep" else ""
     gain = "-"
@@ -116,7 +121,7 @@ def _best_row(best: Best, run: Run) -> list[str]:
         number(best.papr_db),
         number(best.drain_efficiency_percent, 1),
         number(best.pae_percent, 1),
-        (best.note or _LIMITS[best.limited_by or ""]) + (", near the floor" if best.near_floor else ""),
+        _limited_by(best),
     ]
 
 
@@ -161,12 +166,20 @@ def equal_power_rows(run: Run, condition: Condition) -> Rows | None:
     for key, curve in curves_of(run, condition).items():
         outputs = curve.values["output_dbm"][:, 0]
         rising = outputs > np.append(-np.inf, np.maximum.accumulate(outputs)[:-1])
-        table = np.array([curve.values[m][rising, 0] for m in ("evm_db", "aclr_lower_db", "aclr_upper_db")]).T
+        metrics = [name for name in ("evm_db", "aclr_lower_db", "aclr_upper_db") if name in curve.values]
+        table = np.array([curve.values[name][rising, 0] for name in metrics]).T
         if not outputs[0] - 0.1 <= output_dbm <= outputs.max() + 0.1:  # as close as a servo lands
             continue
         at_dbm = np.clip(output_dbm, outputs[0], outputs.max())
         evm_db, *aclr_db = PchipInterpolator(outputs[rising], table)(at_dbm) if len(table) > 1 else table[0]
-        rows.append([label(*key), number(evm_db), number(100 * 10 ** (evm_db / 20)), *map(number, aclr_db)])
+        rows.append(
+            [
+                label(*key),
+                number(evm_db),
+                number(100 * 10 ** (evm_db / 20)),
+                *map(number, aclr_db or [None, None]),
+            ]
+        )
     heads = ["Scheme", "EVM, dB", "EVM, %", "ACLR lower, dB", "ACLR upper, dB"]
     return Rows(f"At equal output power, {output_dbm:.2f} dBm", heads, rows) if len(rows) > 1 else None
 
@@ -202,42 +215,3 @@ def point_rows(run: Run) -> Rows:
         for p in run.analyze()
     ]
     return Rows("All points", heads, rows)
-
-
-def as_json(runs: Sequence[Run]) -> dict[str, Any]:
-    return {
-        "logs": [
-            {
-                "log": str(r.path),
-                "name": r.name,
-                "mode": r.mode,
-                "started": r.started,
-                "status": r.status,
-                "warnings": cautions(r),
-            }
-            for r in runs
-        ],
-        "best": [best.row() | {"log": str(run.path)} for run in runs for best in run.best],
-        "points": [row | {"log": str(run.path)} for run in runs for row in run.table()],
-    }
-
-
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    value = "; ".join(value) if isinstance(value, tuple) else value
-    formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if formula else value
-
-
-def as_csv(runs: Iterable[Run]) -> str:
-    rows = [
-        {"log": str(run.path), "name": run.name, "mode": run.mode, **row}
-        | {f"estimated_{name}": value for name, value in row["estimates"].items()}
-        for run in runs
-        for row in run.table()
-    ]
-    heads = [head for head in dict.fromkeys(key for row in rows for key in row) if head != "estimates"]
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerows([heads, *([_cell(row.get(head)) for head in heads] for row in rows)])
-    return out.getvalue()

@@ -16,7 +16,7 @@ from captures.atomic import atomic_write, refuse_overwrite
 from captures.log import is_log
 from testbed.config.axes import AXES, Condition, under
 from testbed.config.reading import differences
-from testbed.offline import tables
+from testbed.offline import headline, tables
 from testbed.offline.definitions import DEFINITIONS
 from testbed.offline.run import Run
 from testbed.report import signals, sweeps
@@ -61,6 +61,7 @@ def _section(run: Run, condition: Condition, gallery: _Gallery | None) -> dict[s
     section: dict[str, Any] = {
         "title": tables.title_of(run, condition),
         "best": tables.best_rows(run, condition),
+        "advice": tables.advice(run, condition),
         "equal": tables.equal_power_rows(run, condition),
         "lead": [],
         "pictures": [],
@@ -73,11 +74,13 @@ def _section(run: Run, condition: Condition, gallery: _Gallery | None) -> dict[s
         return gallery.add(f"{condition.slug}-{name}", caption, figure)
 
     best = under(condition, run.best)
-    lead = (
-        "aclr"
-        if sum(b.limited_by == "aclr" for b in best) > sum(b.limited_by == "evm" for b in best)
-        else "evm"
-    )
+    # The limit that binds most often, or else the first that was judged.
+    judged = [
+        name
+        for name in run.plan.limits.bounds(condition.modulation)
+        if any(name not in b.unjudged for b in best)
+    ]
+    lead = max(judged, key=lambda name: sum(b.limited_by == name for b in best), default="evm")
     target_dbm = tables.common_power_dbm(run, condition)
     shown = signals.snapshots(run, points, target_dbm)
     section["lead"] = add(
@@ -186,7 +189,7 @@ def write_report(
     page = Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template("page.html")
     stream = page.stream(
         run=run,
-        answer=tables.answer(run),
+        answer=headline.answer(run),
         cautions=tables.cautions(run),
         tie=tables.tie_note(run),
         sections=sections,

@@ -13,7 +13,8 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from testbed.config.axes import Axis, Condition, Series, by_curve, under
 from testbed.offline.best import Best
-from testbed.offline.point import Point
+from testbed.offline.curves import LIMITS
+from testbed.offline.point import FLOOR_MARGIN_DB, Point
 from testbed.offline.run import Run
 from testbed.report.canvas import FLOOR, LIMIT, canvas, legend, look
 
@@ -33,8 +34,8 @@ def _draw(axes: Axes, points: Sequence[Point], metric: str, title: str, **change
 
 def _quality(axes: Axes, run: Run, points: Sequence[Point], which: str) -> list[Series]:
     drawn = _draw(axes, points, f"{which}_db", f"{which.upper()}, dB")
-    limit_db = getattr(run.plan.limits, f"{which}_db")
-    axes.axhline(limit_db, color=LIMIT, linewidth=1, label=f"limit, {limit_db:g} dB")
+    if points and (limit_db := run.plan.limits.bounds(points[0].modulation).get(which)) is not None:
+        axes.axhline(limit_db, color=LIMIT, linewidth=1, label=f"limit, {limit_db:g} dB")
     return drawn
 
 
@@ -42,8 +43,18 @@ def _with_floor(run: Run, points: Sequence[Point], which: str) -> Figure | None:
     figure, (axes,) = canvas(run.mode)
     if not (drawn := _quality(axes, run, points, which)):
         return None
-    floors = [(p.output_dbm, floor) for p in points if (floor := getattr(p, f"floor_{which}_db")) is not None]
-    axes.plot(*np.array(floors).T, "_", color=FLOOR, markersize=6, label="bench floor")
+    # Without a calibration only the noise has been measured, and far under the curves it would pass for the floor.
+    if all(point.floor_measured for point in points):
+        field, name, shown = f"floor_{which}_db", "bench floor", list(points)
+    else:
+        field, name = f"noise_{which}_db", "receiver noise"
+        shown = [
+            p
+            for p in points
+            if abs((getattr(p, field) or 1e3) - (getattr(p, f"{which}_db") or 0.0)) < FLOOR_MARGIN_DB
+        ]
+    if marks := [(p.output_dbm, value_db) for p in shown if (value_db := getattr(p, field)) is not None]:
+        axes.plot(*np.array(marks).T, "_", color=FLOOR, markersize=6, label=name)
     legend(axes, drawn)
     return figure
 
@@ -60,15 +71,16 @@ def comparison(run: Run, points: Sequence[Point], best: Sequence[Best], which: s
     """The metric whose limit binds, close up around it."""
     figure, (axes,) = canvas(run.mode, size=(9.5, 2.9))
     drawn = _quality(axes, run, points, which)
-    marked = [row for row in best if row.output_dbm is not None]
+    marked = [row for row in best if getattr(row, LIMITS[which].metrics[0]) is not None]
     for row in marked:
-        value_db = row.evm_db if which == "evm" else min(row.aclr_lower_db or 0.0, row.aclr_upper_db or 0.0)
+        value_db = min(getattr(row, metric) for metric in LIMITS[which].metrics)
         colour = look(row.scheme)["color"]
         axes.plot(
             row.output_dbm or 0.0, value_db or 0.0, "o", color=colour, markerfacecolor="none", markersize=10
         )
     if marked and all(row.limited_by == which for row in marked):
-        outputs, limit_db = [row.output_dbm or 0.0 for row in marked], getattr(run.plan.limits, f"{which}_db")
+        outputs = [row.output_dbm or 0.0 for row in marked]
+        limit_db = run.plan.limits.bounds(marked[0].modulation)[which]
         axes.set(xlim=(min(outputs) - 1, max(outputs) + 1), ylim=(limit_db - 8, limit_db + 8))
     legend(axes, drawn, beside=True)
     return figure

@@ -1,0 +1,150 @@
+"""Why a curve has no highest clean power, or only a lower bound, and what to do about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from testbed.config.axes import Setting
+from testbed.offline.curves import LIMITS, Curve, limit_words
+from testbed.offline.plateaus import FLAT, HALF_DB, SPAN_DB, is_waveforms_own, plateau_db
+from testbed.offline.point import FLOOR_MARGIN_DB, OVERRANGED, Point
+
+Cause = Literal[
+    "noise", "floor", "waveform", "distortion", "overrange", "sweep", "safety", "saturation", "unmeasured"
+]
+_PAD = "add attenuation before the receiver, and declare it in paths.output"
+_QUIETER = "raise capture.averages, or take loss out of the output path"
+
+
+@dataclass(frozen=True)
+class Why:
+    cause: Cause
+    note: str  # a few words, for a table
+    advice: str
+    direction: int = 0  # the way along the level in which the answer lies, if a search can get there
+
+
+def ceiling_warning(setting: Setting) -> str:
+    """A run's record that its search could go no higher on this setting's curve."""
+    return f"the search stopped at the most drive that the safety limits and the source allow: {setting.curve_words}"
+
+
+def _or_search(advice: str, searched: bool) -> str:
+    return advice if searched else f"{advice}, or set limits.search = true"
+
+
+def why_lost(point: Point, where: str) -> Why:
+    if point.problem == OVERRANGED:
+        return Why("overrange", f"overranged {where}", f"the receiver was overranged {where}; {_PAD}")
+    return Why("unmeasured", f"no metrics {where}", f"there are no metrics {where} ({point.problem})")
+
+
+def why_unjudged(curve: Curve) -> Why:
+    if not curve.unjudged:
+        return Why("unmeasured", "every limit is dropped", "every limit is dropped; set one under [limits]")
+    words = limit_words(curve.unjudged)
+    return Why(
+        "unmeasured", "no limit could be judged", f"no point has a figure for {words}; the warnings say why"
+    )
+
+
+def _why_no_higher(curve: Curve, capped: bool) -> Why | None:
+    """What ended the curve, if it was not merely the sweep."""
+    if lost := curve.lost_above:
+        return why_lost(lost, f"from {lost.level_dbm:g} dBm")
+    if capped:
+        advice = "the safety limits or the source allow no more drive; `testbed check` shows which"
+        return Why("safety", "the most drive allowed", advice)
+    if curve.steps[-1][0].target_reached is False:
+        return Why("saturation", "the most output reached", "the servo could not reach a higher output power")
+    return None
+
+
+def why_bounded(curve: Curve, top: int, *, searched: bool, capped: bool) -> Why:
+    """For a curve that never crosses a limit above its best level."""
+    if top + 1 < len(curve.steps):
+        return Why("saturation", "the most output reached", "more drive gives no more output power")
+    advice = _or_search("the sweep ends too low; raise it", searched)
+    return _why_no_higher(curve, capped) or Why("sweep", "the sweep's top", advice, 1)
+
+
+def noise_gap_db(curve: Curve, level: int) -> float:
+    """How far the receiver's noise lies under the figure that is nearest its limit."""
+    name = list(curve.bounds)[int(np.argmin(curve.margins(curve.values)[:, level, 0]))]
+    judged = LIMITS[name]
+    gap_db = judged.better * curve.means(judged.noise)[level] - judged.quality_db(curve.values)[level, 0]
+    return float(np.nan_to_num(gap_db, nan=np.inf))
+
+
+def _climbing_helps(curve: Curve, name: str) -> bool:
+    """At the top level noise rules, more drive has been lowering it, and what is not noise leaves room."""
+    judged = LIMITS[name]
+    noise_db, drive_dbm = judged.better * curve.means(judged.noise), curve.means("input_dbm")
+    quality_db, gap_db = judged.quality_db(curve.values)[-1, 0], noise_gap_db(curve, -1)
+    lower = np.flatnonzero(drive_dbm <= drive_dbm[-1] - SPAN_DB)
+    # Noise that follows the receiver's range, or an amplifier in saturation, does not yield to drive.
+    if len(lower) and noise_db[-1] - noise_db[lower[-1]] < FLAT * (drive_dbm[-1] - drive_dbm[lower[-1]]):
+        return False
+    if gap_db < 1.0:  # what is not noise is too small to tell
+        return True
+    rest_db = quality_db - 10 * np.log10(1 - 10 ** (-gap_db / 10))
+    return gap_db < HALF_DB and bool(rest_db > judged.better * curve.bounds[name])
+
+
+def _why_floor(curve: Curve, name: str, level_db: float, others: Sequence[Curve], note: str) -> Why:
+    judged, point = LIMITS[name], curve.steps[0][0]
+    stops = f"{judged.words} is no better than {judged.better * level_db:.1f} dB, however low the drive"
+    if is_waveforms_own(name, level_db, others):
+        return Why(
+            "waveform", note, f"{stops}, and that is the waveform's own; change its options, or the limit"
+        )
+    if not point.floor_measured:
+        return Why("floor", note, f"{stops}; `testbed calibrate` shows whether that floor is the bench's")
+    if _on_measured_floor(curve, name, level_db):
+        return Why(
+            "floor", note, f"{stops}, and that is the bench's own floor; improve the bench, or ease the limit"
+        )
+    advice = f"{stops}, though the bench's floor is better; look at the amplifier's bias and at the waveform"
+    return Why("floor", note, advice)
+
+
+def _on_measured_floor(curve: Curve, name: str, quality_db: float) -> bool:
+    judged = LIMITS[name]
+    if not (judged.floor and curve.steps[0][0].floor_measured):
+        return False
+    return bool(judged.better * curve.means(judged.floor)[0] < quality_db + HALF_DB)
+
+
+def why_missed(curve: Curve, others: Sequence[Curve] = (), *, searched: bool, capped: bool) -> Why:
+    """For a curve on which no level meets the limits. ``others`` are other schemes' on the same bench."""
+    margins_db, names = curve.margins(curve.values)[:, :, 0], list(curve.bounds)
+    always = [name for name, own in zip(names, margins_db, strict=True) if own.max() < 0]
+    note = f"misses the {limit_words(always) or limit_words(names, ' or ')} limit at every level"
+    nearest = int(np.argmax(curve.least_margins_db))
+    name, at_top = (names[int(np.argmin(margins_db[:, level]))] for level in (nearest, -1))
+    judged, gap_db = LIMITS[name], noise_gap_db(curve, nearest)
+    quality_db = float(judged.quality_db(curve.values)[:, 0].max())
+
+    for each in always:
+        if (level_db := plateau_db(curve, each)) is not None and noise_gap_db(curve, nearest) > HALF_DB:
+            return _why_floor(curve, each, level_db, others, note)
+    if _climbing_helps(curve, at_top):
+        noisy = f"{LIMITS[at_top].words} is limited by the receiver's noise"
+        if stop := _why_no_higher(curve, capped):
+            return Why("noise", note, f"{noisy}, and {stop.advice}. Or {_QUIETER}")
+        return Why("noise", note, _or_search(f"{noisy}; raise the sweep", searched), 1)
+    if gap_db < HALF_DB or (nearest > 0 and gap_db < FLOOR_MARGIN_DB):
+        advice = (
+            f"{judged.words} is limited by the receiver's noise, which more drive does not cure; {_QUIETER}"
+        )
+        return Why("noise", note, advice)
+    if nearest > 0 or _on_measured_floor(curve, name, quality_db):
+        return _why_floor(curve, name, quality_db, others, note)
+    return Why(
+        "distortion",
+        note,
+        _or_search(f"{judged.words} is limited by distortion; lower the sweep", searched),
+        -1,
+    )
