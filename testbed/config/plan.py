@@ -140,6 +140,7 @@ class Analysis(Table):
     spacing: float = Field(default=1.25, ge=1)
     bandwidth_hz: float | None = Field(default=None, gt=0)
     segment: int | None = Field(default=None, ge=64, le=2**22)
+    noise_correction: bool | None = None  # None is off, as in logs from before it
 
     def channels(self, numerology: Numerology) -> Channels:
         bandwidth_hz = self.bandwidth_hz or numerology.bandwidth_hz

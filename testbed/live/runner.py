@@ -41,6 +41,8 @@ def _settings(
                 continue
             setting = replace(own[0].setting, repeat=0, kind="search")
             top_dbm = max(point.level_dbm for point in own)
+            if level_dbm > top_dbm and search.is_in_the_noise(own, plan.limits):
+                warn("the sweep is limited by the receiver's noise, so the search climbs above it")
             # An output target is left to the servo, which keeps to the limits.
             if plan.sweep.swept == "input" and level_dbm > top_dbm:
                 level_dbm = min(level_dbm, taker.highest_input_dbm(setting))
@@ -56,7 +58,7 @@ def _measure_all(
     control: Controller, flight: Preflight, book: Logbook, done: dict[int, Point], progress: Progress
 ) -> list[Point]:
     plan, watch = flight.setup.require_plan(), Watch(control, flight, book.add_probe, book.warn)
-    taker = PointTaker(control, flight, watch)
+    taker = PointTaker(control, flight, watch, book.learned_before)
     points: list[Point] = []
     planned = len(plan.settings())
     if control.meter and flight.chain.meter_path:

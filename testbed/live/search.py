@@ -17,11 +17,8 @@ _UP_DB, _DOWN_DB = 1.0, 2.0
 
 
 def _steps_taken(curve: Curve) -> int:
-    return sum(
-        step[0].kind == "search"
-        and (level < (curve.top or 0) - 1 or noise_gap_db(curve, level) > FLOOR_MARGIN_DB)
-        for level, step in enumerate(curve.steps)
-    )
+    searched = (level for level, step in enumerate(curve.steps) if step[0].kind == "search")
+    return sum(noise_gap_db(curve, level) > FLOOR_MARGIN_DB for level in searched)
 
 
 def _towards_a_pass(curve: Curve, levels_dbm: list[float]) -> float | None:
@@ -35,6 +32,13 @@ def _towards_a_pass(curve: Curve, levels_dbm: list[float]) -> float | None:
     sides_dbm = levels_dbm[max(nearest - 1, 0) : nearest + 2]
     far_dbm = max(sides_dbm, key=lambda dbm: abs(dbm - levels_dbm[nearest]))
     return (far_dbm + levels_dbm[nearest]) / 2 if abs(far_dbm - levels_dbm[nearest]) > 1.1 * _UP_DB else None
+
+
+def is_in_the_noise(points: Sequence[Point], limits: Limits) -> bool:
+    curve = Curve.of(points, limits)
+    if curve is None or not curve.bounds or curve.top is not None:
+        return False
+    return why_missed(curve, searched=True, capped=False).cause == "noise"
 
 
 def next_level_dbm(points: Sequence[Point], limits: Limits) -> float | None:

@@ -15,6 +15,7 @@ Cause = Literal[
     "noise", "floor", "waveform", "distortion", "overrange", "sweep", "safety", "saturation", "unmeasured"
 ]
 _PAD = "add attenuation before the receiver, and declare it in paths.output"
+_NOISY = "it is limited by the receiver's noise"
 _QUIETER = "raise capture.averages, or take loss out of the output path"
 
 
@@ -74,14 +75,14 @@ def noise_gap_db(curve: Curve, level: int) -> float:
     """How far the receiver's noise lies under the figure that is nearest its limit."""
     name = list(curve.bounds)[int(np.argmin(curve.margins(curve.values)[:, level, 0]))]
     judged = LIMITS[name]
-    gap_db = judged.better * curve.means(judged.noise)[level] - judged.quality_db(curve.values)[level, 0]
+    gap_db = curve.noise_db(name)[level] - judged.quality_db(curve.values)[level, 0]
     return float(np.nan_to_num(gap_db, nan=np.inf))
 
 
 def _climbing_helps(curve: Curve, name: str) -> bool:
     """At the top level noise rules, more drive has been lowering it, and what is not noise leaves room."""
     judged = LIMITS[name]
-    noise_db, drive_dbm = judged.better * curve.means(judged.noise), curve.means("input_dbm")
+    noise_db, drive_dbm = curve.noise_db(name), curve.means("input_dbm")
     quality_db, gap_db = judged.quality_db(curve.values)[-1, 0], noise_gap_db(curve, -1)
     lower = np.flatnonzero(drive_dbm <= drive_dbm[-1] - SPAN_DB)
     # Noise that follows the receiver's range, or an amplifier in saturation, does not yield to drive.
@@ -131,13 +132,12 @@ def why_missed(curve: Curve, others: Sequence[Curve] = (), *, searched: bool, ca
         if (level_db := plateau_db(curve, each)) is not None and noise_gap_db(curve, nearest) > HALF_DB:
             return _why_floor(curve, each, level_db, others, note)
     if _climbing_helps(curve, at_top):
-        noisy = f"{LIMITS[at_top].words} is limited by the receiver's noise"
         if stop := _why_no_higher(curve, capped):
-            return Why("noise", note, f"{noisy}, and {stop.advice}. Or {_QUIETER}")
-        return Why("noise", note, _or_search(f"{noisy}; raise the sweep", searched), 1)
+            return Why("noise", note, f"{_NOISY}, and {stop.advice}. Or {_QUIETER}")
+        return Why("noise", note, _or_search(f"{_NOISY}; raise the sweep", searched), 1)
     if gap_db < HALF_DB or (nearest > 0 and gap_db < FLOOR_MARGIN_DB):
         advice = (
-            f"{judged.words} is limited by the receiver's noise, which more drive does not cure; {_QUIETER}"
+            f"{_NOISY}, which more drive does not cure; {_QUIETER}"
         )
         return Why("noise", note, advice)
     if nearest > 0 or _on_measured_floor(curve, name, quality_db):
@@ -145,6 +145,6 @@ def why_missed(curve: Curve, others: Sequence[Curve] = (), *, searched: bool, ca
     return Why(
         "distortion",
         note,
-        _or_search(f"{judged.words} is limited by distortion; lower the sweep", searched),
+        _or_search("it is limited by distortion; lower the sweep", searched),
         -1,
     )

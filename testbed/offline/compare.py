@@ -144,7 +144,8 @@ def compare_runs(baseline: Run, run: Run, tolerances: Tolerances | None = None) 
         new = {}  # the same number is another level
     planned = baseline.plan.settings()
     in_force, was = (each.plan.limits.bounds(each.plan.sweep.modulations[0]) for each in (run, baseline))
-    dropped, notes = [], []
+    dropped: list[str] = []
+    notes = []
     for name, judged in LIMITS.items():
         if name not in in_force:
             dropped += judged.metrics

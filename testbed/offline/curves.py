@@ -8,6 +8,7 @@ import numpy as np
 
 from testbed.config.limits import Limits
 from testbed.offline.jackknife import replicates
+from testbed.offline.noise import DEPTH_DB
 from testbed.offline.point import Point
 from waveforms.arrays import Real
 
@@ -89,6 +90,11 @@ class Curve:
     def means(self, name: str) -> Real:
         """[levels] of any field of a point."""
         return np.array([mean_of(step, name) for step in self.steps])
+
+    def noise_db(self, name: str) -> Real:
+        """[levels]: the quality that the receiver's noise alone would leave."""
+        corrected = name == "aclr" and self.steps[0][0].aclr_correction
+        return LIMITS[name].better * self.means(LIMITS[name].noise) + (DEPTH_DB if corrected else 0.0)
 
     def margins(self, values: Mapping[str, Real]) -> Real:
         """[limits, …]: decibels in hand against each of ``bounds``."""

@@ -23,7 +23,7 @@ def plateau_db(curve: Curve, name: str) -> float | None:
     if judged.metrics[0] not in curve.values:
         return None
     quality_db = judged.quality_db(curve.values)[:, 0]
-    clear = ~(judged.better * curve.means(judged.noise) - quality_db < HALF_DB)
+    clear = ~(curve.noise_db(name) - quality_db < HALF_DB)
     # Against output power, since near saturation every figure is flat against the drive.
     quality_db, output_dbm = quality_db[clear], curve.values["output_dbm"][clear, 0]
     if not len(output_dbm) or not len(higher := np.flatnonzero(output_dbm >= output_dbm[0] + SPAN_DB)):

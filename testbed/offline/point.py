@@ -11,6 +11,8 @@ from scipy import fft
 from calibration.characterisation import Curves, characterise
 from testbed.config.axes import CurveKey, Setting
 from testbed.config.plan import Analysis
+from testbed.offline import predistorted
+from testbed.offline.noise import NoiseCorrection, correct_for_noise
 from testbed.playing import Playable, SymbolFigures
 from testbed.records import Burst, PointRecord
 from waveforms.arrays import Complex
@@ -77,6 +79,8 @@ class Point:
     shares: Mapping[str, list[float]] = field(default_factory=dict, repr=False)
     drain_v: float | None = None
     quiescent_a: float | None = None
+    predistortion: str | None = None  # what a predistorted point played
+    aclr_correction: str | None = None
     kept: tuple[
         str, ...
     ] = ()  # the figures that are the live run's, since a plug-in would be needed for them
@@ -114,6 +118,7 @@ class Details:
     curves: Curves
     figures: SymbolFigures = field(default_factory=SymbolFigures)
     warnings: tuple[str, ...] = ()
+    noise_correction: NoiseCorrection | None = None
 
 
 def at_connector(samples: Complex, burst: Burst) -> Complex:
@@ -141,7 +146,11 @@ def examine(burst: Burst, playable: Playable, analysis: Analysis, played: Comple
     heard = playable.measure(at_connector(burst.capture, burst), burst, analysis, played)
     drive = heard.played * 10 ** (burst.input_dbm / 20)
     curves = characterise(drive, heard.output)
-    return Details(heard.measurement, drive, heard.output, curves, heard.figures, heard.warnings)
+    correction = None
+    if analysis.noise_correction and burst.noise is not None:
+        noise = at_connector(burst.noise - burst.noise.mean(), burst)
+        correction = correct_for_noise(heard.measurement, noise, burst.sample_rate_hz)
+    return Details(heard.measurement, drive, heard.output, curves, heard.figures, heard.warnings, correction)
 
 
 def noise_floors(burst: Burst, measurement: Measurement | PlainMeasurement) -> tuple[float, float]:
@@ -166,6 +175,12 @@ def _with_floors(point: Point, burst: Burst, measurement: Measurement | PlainMea
         return replace(point, near_floor=near)
     near = near or max(point.aclr_lower_db, point.aclr_upper_db) > floor_aclr_db - FLOOR_MARGIN_DB
     return replace(point, floor_aclr_db=floor_aclr_db, noise_aclr_db=-db(adjacent), near_floor=near)
+
+
+def _corrected(point: Point, correction: NoiseCorrection) -> Point:
+    shares = {name: correction.shares[name].tolist() for name in ("main", "lower", "upper")}
+    figures: dict[str, Any] = correction.figures
+    return replace(point, aclr_correction="receiver noise", shares={**point.shares, **shares}, **figures)
 
 
 def _with_efficiency(point: Point, burst: Burst, output_mw: float) -> Point:
@@ -202,9 +217,8 @@ def _warnings(point: Point, record: PointRecord, details: Details) -> tuple[str,
         f"within {FLOOR_MARGIN_DB:g} dB of {floor}": point.near_floor,
         **dict.fromkeys(details.warnings, True),
         f"no ACLR: {outside[0] or outside[1]}": any(outside),
-        "the predistorter found nothing to improve": bool(
-            record.predistorter and not record.predistorter.rounds
-        ),
+        **dict.fromkeys(predistorted.warnings_of(record), True),
+        **dict.fromkeys(details.noise_correction.warnings if details.noise_correction else (), True),
         "the target output power could not be reached": record.target_reached is False,
         "the power sensor and the receiver differ by over 0.5 dB; calibrate": meter_off,
         f"{kept} are kept from the live run, with its analysis settings, since they need the scheme's plug-in": bool(
@@ -241,10 +255,13 @@ def summarise(record: PointRecord, playable: Playable, details: Details) -> Poin
         p3db_dbm=details.curves.compression_dbm(3.0),
         target_reached=record.target_reached,
         servo_captures=record.servo_captures,
+        predistortion=predistorted.method_of(record),
         estimates=asdict(measurement.estimates),
         shares={name: values.tolist() for name, values in measurement.shares.items()},
         **vars(details.figures),
     )
+    if details.noise_correction:
+        point = _corrected(point, details.noise_correction)
     if playable.kept:
         point = _with_live_figures(point, record, playable.kept)
     point = _with_efficiency(_with_floors(point, burst, measurement), burst, measurement.power)

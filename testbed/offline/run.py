@@ -233,6 +233,10 @@ def playable_of(run: Run, scheme: str, modulation: str) -> Playable:
     return run._playable(scheme, modulation)
 
 
+def record_of(run: Run, index: int) -> PointRecord:
+    return run._record(index)
+
+
 def lend_schemes(run: Run, classes: Mapping[str, type[Scheme]]) -> None:
     run._scheme_classes.update(classes)
 

@@ -1,7 +1,7 @@
 """Results in words and rows, for the terminal and the report alike."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,6 +21,7 @@ MODES = {
     "simulated": "SIMULATED: these results come from a model, not from hardware.",
     "mocked": "MOCKED: emulated instruments and a simulated amplifier, not hardware.",
 }
+_MOST_PROBLEMS = 10
 _CAUSES = {
     "noise": "noise",
     "floor": "a floor",
@@ -76,15 +77,25 @@ def cautions(run: Run) -> list[str]:
     notes += [f"{note[0].upper()}{note[1:]}." for note in run.warnings]
     if any(not point.calibrated and not point.problem for point in points):
         notes.append("Power is uncalibrated: it rests on the levels and losses declared in the bench file.")
-    problems = [point for point in points if point.problem]
-    notes += [
-        f"Point {point.index} ({point.setting}) has no metrics: {point.problem}." for point in problems[:10]
-    ]
-    if len(problems) > 10:
-        notes.append(f"{len(problems) - 10} more points have no metrics.")
-    counts = Counter(warning for point in points for warning in point.warnings)
+    problems = defaultdict(list)
+    for point in (point for point in points if point.problem):
+        problems[point.problem].append(point)
+    for first, *others in list(problems.values())[:_MOST_PROBLEMS]:
+        who = f"and {len(others)} more have" if others else "has"
+        notes.append(f"Point {first.index} ({first.setting}) {who} no metrics: {first.problem}.")
+    if rest := list(problems.values())[_MOST_PROBLEMS:]:
+        notes.append(f"{sum(map(len, rest))} more points have no metrics.")
+    if run.plan.analysis.noise_correction:
+        notes.append(
+            "ACLR is corrected for the receiver's noise, by at most 10 dB under that noise (analysis.noise_correction)."
+        )
+    # Warnings that differ only in their figures are told once.
+    kinds = defaultdict(list)
+    for warning in (warning for point in points for warning in point.warnings):
+        kinds[re.sub(r"[\d.]+", "", warning)].append(warning)
     return notes + [
-        f"{count} of {len(points)} points: {warning}." for warning, count in counts.most_common(10)
+        f"{len(alike)} of {len(points)} points: {alike[0]}{'' if len(set(alike)) == 1 else ' (at the first of them)'}."
+        for alike in sorted(kinds.values(), key=len, reverse=True)
     ]
 
 

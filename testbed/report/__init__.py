@@ -19,7 +19,7 @@ from testbed.config.reading import differences
 from testbed.offline import headline, tables
 from testbed.offline.definitions import DEFINITIONS
 from testbed.offline.run import Run
-from testbed.report import signals, sweeps
+from testbed.report import predistortion, signals, sweeps
 from testbed.report.canvas import STYLE
 
 _MOST_SECTIONS = 12  # with figures; every one has its table
@@ -121,6 +121,7 @@ def _section(run: Run, condition: Condition, gallery: _Gallery | None) -> dict[s
             "The amplifier's curves, from the capture with the highest peaks.",
             signals.am_curves(run, points),
         ),
+        *(picture for each in predistortion.figures(run, points, target_dbm) for picture in add(*each)),
     ]
     return section
 
