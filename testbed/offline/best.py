@@ -57,7 +57,7 @@ class Best:
         return CurveKey.of(self).flat()
 
     def row(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return vars(self) | {"unjudged": list(self.unjudged)}
 
 
 def _at_crossing(curve: Curve, top: int) -> tuple[dict[str, Any], Real]:

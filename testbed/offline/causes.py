@@ -136,9 +136,7 @@ def why_missed(curve: Curve, others: Sequence[Curve] = (), *, searched: bool, ca
             return Why("noise", note, f"{_NOISY}, and {stop.advice}. Or {_QUIETER}")
         return Why("noise", note, _or_search(f"{_NOISY}; raise the sweep", searched), 1)
     if gap_db < HALF_DB or (nearest > 0 and gap_db < FLOOR_MARGIN_DB):
-        advice = (
-            f"{_NOISY}, which more drive does not cure; {_QUIETER}"
-        )
+        advice = f"{_NOISY}, which more drive does not cure; {_QUIETER}"
         return Why("noise", note, advice)
     if nearest > 0 or _on_measured_floor(curve, name, quality_db):
         return _why_floor(curve, name, quality_db, others, note)
