@@ -33,14 +33,14 @@ def test_best_matches_the_rapp_table_and_p1db_its_closed_form(tmp_path):
     )
     for column, limits in enumerate(ONE_LIMIT):
         for best in find_best(run.analyze(), limits):
-            assert 40 - best.output_dbm == pytest.approx(RAPP_TABLE[best.scheme][column], abs=0.2)
+            assert 40 - best.output_dbm == pytest.approx(RAPP_TABLE[best.scheme][column], abs=0.05)
             assert best.limited_by == ("evm" if column < 2 else "aclr")
             assert best.output_low_dbm < best.output_dbm < best.output_high_dbm
     ofdm, _, chirps = run.best
     assert chirps.gain_low_db < 7.91 - 5.74 < chirps.gain_high_db
     assert chirps.drain_efficiency_percent > chirps.pae_percent > ofdm.drain_efficiency_percent
     reached = [point.p1db_dbm for point in run.analyze() if point.p1db_dbm]
-    assert reached == pytest.approx([40 + 5 * np.log10(1 - 10**-0.2)] * len(reached), abs=0.1)
+    assert reached == pytest.approx([40 + 5 * np.log10(1 - 10**-0.2)] * len(reached), abs=0.04)
     assert 20 < len(reached) < len(run.analyze())
 
 
@@ -76,7 +76,7 @@ def test_analysis_loads_no_driver(live):
 
 def test_other_analysis_settings(live):
     wider = json_of("analyze", live.path, "--set", "analysis.spacing=2")["points"][0]
-    assert wider["aclr_upper_db"] > live.analyze()[0].aclr_upper_db + 10
+    assert wider["aclr_upper_db"] > live.analyze()[0].aclr_upper_db + 19
     outside = json_of("analyze", live.path, "--set", "analysis.spacing=5")["points"][0]
     assert (outside["aclr_upper_db"], "usable" in outside["warnings"][-1]) == (None, True)
     assert "only analysis" in command("analyze", live.path, "--set", "payload.blocks=2", status=2).stderr
@@ -117,11 +117,11 @@ def test_choosing_by_predicted_distortion_gains_power(tmp_path):
         "limits.evm_db=-21.9",
         "limits.aclr_db=10",
     )
-    assert run.best[1].output_dbm > run.best[0].output_dbm + 0.1
+    assert run.best[1].output_dbm > run.best[0].output_dbm + 0.18
 
 
 @pytest.mark.filterwarnings("ignore::calibration.ModelRangeWarning")
-def test_predistortion_on_the_doherty_gains_15_db_on_a_fresh_payload(tmp_path):
+def test_predistortion_on_the_doherty_gains_27_db_on_a_fresh_payload(tmp_path):
     doherty = (
         "simulation.amplifier.model=gan-doherty",
         "sweep.output_dbm=31",
@@ -130,8 +130,8 @@ def test_predistortion_on_the_doherty_gains_15_db_on_a_fresh_payload(tmp_path):
     run = run_in(tmp_path, *doherty, "sweep.schemes=da-frfdm-exhaustive")
     plain, linearised = run.analyze()
     assert (plain.output_dbm, linearised.output_dbm) == pytest.approx((31, 31), abs=0.05)
-    assert linearised.aclr_db > plain.aclr_db + 15
-    assert linearised.evm_db < plain.evm_db - 15
+    assert linearised.aclr_db > plain.aclr_db + 27
+    assert linearised.evm_db < plain.evm_db - 32
     assert plain.papr_db < linearised.papr_db <= plain.papr_db + 3
     training = run.plan.frame("ofdm", "64qam", tmp_path, training=True).symbols
     assert np.mean(training == run.frame("da-frfdm-exhaustive", "64qam").symbols) < 0.03
@@ -153,8 +153,8 @@ def test_predistortion_of_a_wideband_amplifier_with_memory(data, tmp_path):
         "sweep.predistortion=[false,true]",
     )
     plain, linearised = run_in(tmp_path, *wide, *plan).analyze()
-    assert linearised.evm_db < plain.evm_db - 10
-    assert linearised.aclr_db > plain.aclr_db + 6
+    assert linearised.evm_db < plain.evm_db - 14.5
+    assert linearised.aclr_db > plain.aclr_db + 9
 
 
 def test_side_information_is_counted_in_the_throughput(tmp_path):
@@ -166,7 +166,7 @@ def test_side_information_is_counted_in_the_throughput(tmp_path):
     assert [point.side_info_error_rate for point in (ofdm, slm, chirps, eigen)] == [None, 0, 0, 0]
     assert ofdm.throughput_bit_per_s == chirps.throughput_bit_per_s == pytest.approx(32 * 384 / (35 * 148e-6))
     assert slm.throughput_bit_per_s == pytest.approx(32 * 384 / (40 * 148e-6))
-    assert max(chirps.evm_db, eigen.evm_db) < -30
+    assert max(chirps.evm_db, eigen.evm_db) < -36
 
 
 def test_a_result_near_the_floor_is_flagged_and_averaging_lowers_the_floor(tmp_path):
@@ -190,7 +190,7 @@ def test_ranging_recovers_from_a_wrongly_declared_gain(true_gain_db, tmp_path):
     assert run.analyze()[0].gain_db == pytest.approx(true_gain_db, abs=0.05)
     with h5py.File(run.path) as file:
         point = file["points/00000"]
-        assert 0 < point.attrs["full_scale_dbm"] - 20 * np.log10(np.abs(point["capture"]).max()) < 11
+        assert 0 < point.attrs["full_scale_dbm"] - 20 * np.log10(np.abs(point["capture"]).max()) < 4
 
 
 def test_an_overranged_point_has_no_metric(tmp_path):
@@ -201,14 +201,14 @@ def test_an_overranged_point_has_no_metric(tmp_path):
 def test_a_fitted_log_becomes_the_simulated_amplifier(tmp_path):
     plan = (*SMALL, "payload.blocks=60", "sweep.input_dbm=[0,3,5]")
     measured = run_in(tmp_path, *plan, "simulation.amplifier.am_pm_deg=15", "simulation.amplifier.gain_db=29")
-    assert json_of("fit", measured.path, "-o", tmp_path / "model.h5")["nmse_db"] < -40
+    assert json_of("fit", measured.path, "-o", tmp_path / "model.h5")["nmse_db"] < -47
     text = (tmp_path / "bench.toml").read_text("utf-8").split("[simulation.amplifier]")[0]
     (tmp_path / "bench.toml").write_text(text + '[simulation.amplifier]\nmodel = "model.h5"\n', "utf-8")
     for real, model in zip(
         measured.analyze()[2:], run_in(tmp_path, *plan, name="model-run.h5").analyze()[2:], strict=True
     ):
-        assert model.output_dbm == pytest.approx(real.output_dbm, abs=0.05)
-        assert (model.evm_db, model.aclr_db) == pytest.approx((real.evm_db, real.aclr_db), abs=0.5)
+        assert model.output_dbm == pytest.approx(real.output_dbm, abs=0.005)
+        assert (model.evm_db, model.aclr_db) == pytest.approx((real.evm_db, real.aclr_db), abs=0.15)
 
 
 def test_local_cores_and_a_cluster_give_the_serial_results(live):
