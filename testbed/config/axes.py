@@ -53,6 +53,11 @@ def _words(item: object, axes: Iterable[Axis]) -> list[str]:
     return [text for axis, value in values if value is not None and (text := axis.words(value))]
 
 
+def waveform_name(scheme: str, tuning: str | None) -> str:
+    """Of what is played. Each setting of a tuned scheme is a waveform of its own."""
+    return f"{scheme} ({tuning})" if tuning else scheme
+
+
 @dataclass(frozen=True)
 class Setting:
     """What makes one point of a run. An axis that the plan does not sweep is None, and as in the bench file."""
@@ -66,6 +71,11 @@ class Setting:
     kind: str = "sweep"  # or "search"
     drain_v: float | None = None
     quiescent_a: float | None = None
+    tuning: str | None = None  # which of a tuned scheme's settings, as in "ratio=2.4"
+
+    @property
+    def waveform(self) -> str:
+        return waveform_name(self.scheme, self.tuning)
 
     def __str__(self) -> str:
         return ", ".join(_words(self, AXES))

@@ -10,6 +10,7 @@ from scipy import fft
 
 from calibration.characterisation import Curves, characterise
 from testbed.config.axes import CurveKey, Setting
+from testbed.config.limits import Limits
 from testbed.config.plan import Analysis
 from testbed.offline import predistorted
 from testbed.offline.noise import NoiseCorrection, correct_for_noise
@@ -81,6 +82,7 @@ class Point:
     quiescent_a: float | None = None
     predistortion: str | None = None  # what a predistorted point played
     aclr_correction: str | None = None
+    tuning: str | None = None
     kept: tuple[
         str, ...
     ] = ()  # the figures that are the live run's, since a plug-in would be needed for them
@@ -88,6 +90,10 @@ class Point:
     @property
     def setting(self) -> Setting:
         return Setting(**{item.name: getattr(self, item.name) for item in fields(Setting)})
+
+    @property
+    def waveform(self) -> str:
+        return self.setting.waveform
 
     @property
     def group(self) -> tuple[Any, ...]:
@@ -232,7 +238,9 @@ def unmeasured(index: int, setting: Setting, problem: str) -> Point:
     return Point(index=index, problem=problem, **vars(setting))
 
 
-def summarise(record: PointRecord, playable: Playable, details: Details) -> Point:
+def summarise(
+    record: PointRecord, playable: Playable, details: Details, limits: Limits | None = None
+) -> Point:
     measurement, burst = details.measurement, record.burst
     point = Point(
         index=record.index,

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from testbed.config.axes import Series
+from testbed.offline.run import Run
 from testbed.offline.tables import MODES, label, printable
-from testbed.styles import style_of
+from testbed.styles import Style, style_of
 
 STYLE: Any = {
     "font.size": 9,
@@ -36,6 +37,10 @@ def canvas(
     if mode in MODES:
         figure.text(0.995, 0.005, mode, ha="right", va="bottom", color=FLOOR, fontsize=7)
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def style_in(run: Run, scheme: str) -> Style:
+    return style_of(scheme)
 
 
 def look(scheme: str, predistorted: bool = False) -> dict[str, Any]:
