@@ -17,6 +17,7 @@ class Recording:
     `frequency_hz` is the carrier. `metadata` is anything JSON can hold, and survives every format.
     `overrange` says that integer samples pile up on their rails, as a clipped converter's do.
     `notes` are what the user should hear about how the file was read.
+    Where a file holds several signals, `channels` names them and `channel` is the one that was read.
     """
 
     samples: NDArray[Any]
@@ -25,6 +26,8 @@ class Recording:
     metadata: dict[str, Any] = field(default_factory=dict)
     overrange: bool = False
     notes: tuple[str, ...] = ()
+    channel: str | None = None
+    channels: tuple[str, ...] = ()
 
 
 def check_count(count: int) -> None:

@@ -10,10 +10,11 @@ import numpy as np
 
 from captures.atomic import atomic_write, refuse_overwrite
 from captures.downconvert import FLAT_FRACTION, downconvert, widest_rate_hz
-from captures.formats import known, sidecar
+from captures.formats import halves, known, sidecar, spectra
+from captures.formats.choice import SeveralSignalsError
 from captures.recording import Recording, check_count
 
-__all__ = ["FORMATS", "read_samples", "scaled_to_fit", "write_samples"]
+__all__ = ["FORMATS", "at_carrier", "read_samples", "scaled_to_fit", "write_samples"]
 
 FORMATS = tuple(entry.name for entry in known.TABLE)
 
@@ -31,7 +32,7 @@ def read_samples(
     bandwidth_hz: float | None = None,
     channel: str | int | None = None,
 ) -> Recording:
-    """Read one channel of a file in any of `FORMATS`.
+    """Read one channel of a file in any of `FORMATS`, or I and Q from two, named as "i.txt,q.txt".
 
     `rate_hz` and `format` are for files that do not say. `channel` picks a column, variable, channel or
     segment, by its name or counting from 1. A real record stays real unless `carrier_hz` is given; it is
@@ -42,13 +43,26 @@ def read_samples(
         if value is not None and not 0 < value < math.inf:
             raise ValueError(f"{flag} must be a positive number of hertz, not {value}.")
     with _naming(path):
-        entry = known.to_read(path, format)
-        recording = entry.read(path, None if channel is None else str(channel))
-        _check(recording)
-        if not entry.holds_metadata:
-            recording = sidecar.apply(path, recording)
-        recording = _with_rate(recording, rate_hz)
+        paths = halves.split(path)
+    parts = [_read(part, format, None if channel is None else str(channel)) for part in paths or [path]]
+    with _naming(path):
+        recording = _with_rate(halves.join(paths, *parts) if paths else parts[0], rate_hz)
         return recording if carrier_hz is None else _at_carrier(recording, carrier_hz, bandwidth_hz)
+
+
+def at_carrier(path: Path, recording: Recording, carrier_hz: float) -> Recording:
+    """What `read_samples` would have given with `carrier_hz`, from what it gave without."""
+    with _naming(path):
+        return _at_carrier(recording, carrier_hz, None)
+
+
+def _read(path: Path, format: str | None, channel: str | None) -> Recording:
+    with _naming(path):
+        entry = known.to_read(path, format)
+        recording = entry.read(path, channel)
+        _check(recording)
+        spectra.check_rate(recording.sample_rate_hz)
+        return recording if entry.holds_metadata else sidecar.apply(path, recording)
 
 
 def write_samples(
@@ -102,6 +116,8 @@ def _naming(path: Path) -> Iterator[None]:
     """Put the file's name before a refusal, so that no reader has to."""
     try:
         yield
+    except SeveralSignalsError as error:
+        raise SeveralSignalsError(f"{path}: {error}", error.channels) from error
     except ValueError as error:
         if str(error).startswith(f"{path} "):
             raise
@@ -120,8 +136,9 @@ def _check(recording: Recording) -> None:
     if not plausible.all():
         index = int(plausible.argmin())
         cause = "too large to be a signal" if np.isfinite(samples[index]) else "not finite"
+        doubts = "".join(f" Note: {note}." for note in recording.notes)
         raise ValueError(
-            f"sample {index + 1} is {cause} ({samples[index]:.3g}). Is it damaged, or --format wrong?"
+            f"sample {index + 1} is {cause} ({samples[index]:.3g}). Is it damaged, or --format wrong?{doubts}"
         )
     if recording.sample_rate_hz is not None and not 0 < recording.sample_rate_hz < math.inf:
         raise ValueError(f"its sample rate, {recording.sample_rate_hz} Hz, is not positive and finite.")

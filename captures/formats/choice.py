@@ -6,6 +6,14 @@ from collections.abc import Sequence
 _MOST_LISTED = 12
 
 
+class SeveralSignalsError(ValueError):
+    """A file holds several signals, and none was chosen. Each of `channels` would do for --channel."""
+
+    def __init__(self, message: str, channels: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.channels = tuple(channels)
+
+
 def pick(names: Sequence[str], channel: str | None, kind: str) -> tuple[int, tuple[str, ...]]:
     """The position of the chosen name, and a note if the first of several was taken unasked."""
     if channel is None:
@@ -18,7 +26,7 @@ def pick(names: Sequence[str], channel: str | None, kind: str) -> tuple[int, tup
     if wanted.casefold() in folded:
         return folded.index(wanted.casefold()), ()
     # In a file of CH2 and CH3, "2" means CH2.
-    labels = [re.sub(r"^(?:channel|ch|c)[ _]?(\d+)$", r"\1", name) for name in folded]
+    labels: Sequence[str] = [re.sub(r"^(?:channel|ch|c)[ _]?(\d+)$", r"\1", name) for name in folded]
     if labels == folded:
         labels = numbers(len(names))
     if wanted in labels:
@@ -31,8 +39,8 @@ def pick_number(count: int, channel: str | None, kind: str = "channel") -> tuple
     return pick(numbers(count), channel, kind)
 
 
-def numbers(count: int) -> list[str]:
-    return [str(number) for number in range(1, count + 1)]
+def numbers(count: int) -> tuple[str, ...]:
+    return tuple(str(number) for number in range(1, count + 1))
 
 
 def listed(names: Sequence[str]) -> str:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from captures.formats import labels, raw
-from captures.formats.choice import listed, numbers, pick
+from captures.formats import labels, raw, spectra
+from captures.formats.choice import SeveralSignalsError, listed, numbers, pick
 from captures.recording import Recording
 
 _INDEX = r"|n|k|no|nr|id|idx|index|row|point|unnamed0|sequence|sample(no|number|index)?"
@@ -37,7 +37,9 @@ def from_columns(
 ) -> Recording:
     """The signal in equally long columns, with the rate that a time column gives."""
     titles = list(names or [""] * len(columns))
-    for title in titles:
+    for title, column in zip(titles, columns, strict=True):
+        if len(columns) > 1 and spectra.is_axis(title, column):
+            raise spectra.refusal(f"its column {title!r} holds frequencies")
         if channel is None and labels.means(title, _NOT_SAMPLES) and not labels.iq_pairs(titles):
             raise ValueError(
                 f"its column {title!r} suggests a spectrum or polar values. Save I and Q, or volts."
@@ -52,8 +54,14 @@ def from_columns(
             notes = () if title else ("its first column was taken as time in seconds",)
         elif role is None:
             signals.append((title, column))
+    spectra.check_rate(rate_hz)
     recording = _choose(signals, channel, timed=rate_hz is not None)
     return replace(recording, sample_rate_hz=rate_hz, notes=notes + recording.notes)
+
+
+def from_channels(channels: list[tuple[str, NDArray[Any]]], channel: str | None) -> Recording:
+    """One of an instrument's named channels, or two as I and Q."""
+    return _choose(channels, channel, timed=True)
 
 
 def _axis(title: str | None, column: NDArray[Any], leading: bool) -> str | None:
@@ -61,6 +69,7 @@ def _axis(title: str | None, column: NDArray[Any], leading: bool) -> str | None:
     named_time = title is not None and labels.means(
         title, f"{labels.TIME}|x" if _in_seconds(title) else labels.TIME
     )
+    named_time = named_time or (title is not None and labels.mentions_time(title) and labels.rises(column))
     named_index = title is not None and labels.means(title, _INDEX)
     unknown = title is None or labels.means(title, "x|0")
     if not (named_time or named_index or leading) or (np.iscomplexobj(column) and column.imag.any()):
@@ -117,9 +126,14 @@ def _choose(signals: list[tuple[str, NDArray[Any]]], channel: str | None, timed:
     if not signals:
         raise ValueError("it holds an index and times, but no samples.")
     named = any(title for title, _ in signals)
-    names = [labels.split_unit(title)[0] for title, _ in signals] if named else numbers(len(signals))
+    names = tuple(labels.split_unit(title)[0] for title, _ in signals) if named else numbers(len(signals))
+    unique = names if len(set(names)) == len(names) else numbers(len(names))
     pairs = labels.iq_pairs(names)
     complex_columns = [position for position, (_, column) in enumerate(signals) if np.iscomplexobj(column)]
+    offered = (
+        *(f"{unique[i]},{unique[q]}" for i, q in pairs),
+        *(unique[c] for c in complex_columns),
+    ) or unique
     notes: tuple[str, ...] = ()
     if channel is not None:
         parts = [channel] if channel in names else channel.split(",", 1)
@@ -127,23 +141,24 @@ def _choose(signals: list[tuple[str, NDArray[Any]]], channel: str | None, timed:
     elif len(pairs) == 1:
         chosen = list(pairs[0])
     elif pairs:
-        unique = names if len(set(names)) == len(names) else numbers(len(names))
-        options = " or ".join(f"{unique[i]},{unique[q]}" for i, q in pairs[:4])
-        raise ValueError(f"it holds {len(pairs)} I,Q pairs. Give --channel {options}.")
+        options = " or ".join(offered[:4])
+        raise SeveralSignalsError(f"it holds {len(pairs)} I,Q pairs. Give --channel {options}.", offered)
     elif len(complex_columns) == 1:
         chosen = complex_columns
     elif len(signals) == 2 and not (named or timed or complex_columns):
-        chosen = [0, 1]
+        chosen, offered = [0, 1], ("1,2",)
     elif len(signals) == 1 or (named and timed) or labels.means(names[0], _CHANNEL):
         chosen, notes = [0], pick(names, None, "channel")[1]
     else:
         pair = "" if complex_columns else f", or --channel {names[0]},{names[1]} for I and Q"
-        raise ValueError(
+        raise SeveralSignalsError(
             f"its {len(names)} columns ({listed(names)}) do not say which is the signal. "
-            f"Give --channel {names[0]} for one of them{pair}."
+            f"Give --channel {names[0]} for one of them{pair}.",
+            offered,
         )
     scales = [labels.split_unit(signals[position][0])[1] or 1.0 for position in chosen]
-    return replace(combine([signals[position][1] for position in chosen], scales), notes=notes)
+    recording = combine([signals[position][1] for position in chosen], scales)
+    return replace(recording, notes=notes, channel=",".join(unique[c] for c in chosen), channels=offered)
 
 
 def combine(parts: Sequence[NDArray[Any]], scales: Sequence[float] = ()) -> Recording:

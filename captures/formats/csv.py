@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from captures.formats import labels
+from captures.formats import labels, spectra
 from captures.formats.columns import from_array, from_columns
 from captures.formats.table import Table, are_units, first_lines, is_number, parse_table
 from captures.recording import Recording
@@ -26,6 +26,10 @@ _SETTING = re.compile(
 # Older Tektronix oscilloscopes put their settings in three columns to the left of the first samples.
 _SETTINGS_BESIDE = re.compile(r'\s*"?Record Length"?([,;\t])[^\n]*?\1[^\n]*?\1\s*[-+\d]', re.IGNORECASE)
 _ROWS_AT_ONCE = 100_000
+_UNNAMED_PAIR = (
+    "its two columns have no titles, and were taken as I and Q; "
+    "if they are an oscilloscope's two channels, give --channel 1 or 2"
+)
 
 
 def read(path: Path, channel: str | None) -> Recording:
@@ -33,6 +37,7 @@ def read(path: Path, channel: str | None) -> Recording:
         table = parse_table(_without_remarks(_settings_above(read_text(path, max_bytes=MAX_CSV_BYTES))))
     except csv.Error as error:
         raise ValueError(f"it is not a table of samples ({error}).") from error
+    spectra.check_lines(table.preamble)
     names = _names(table)
     settings = _settings(table)
     rows, width = table.values.shape
@@ -45,6 +50,8 @@ def read(path: Path, channel: str | None) -> Recording:
         if table.dialect.is_complex and not any(np.iscomplexobj(column) for column in columns):
             columns[-1] = table.values[:, -1]
         recording = from_columns(columns, names, channel)
+        if names is None and channel is None and recording.channel == "1,2":
+            recording = replace(recording, notes=(*recording.notes, _UNNAMED_PAIR))
     declared = labels.stated(settings, "recordlength|ch1samples")
     if declared is not None and rows < declared:
         raise ValueError(f"it declares {declared:.0f} rows and holds {rows}: it is cut short.")
@@ -126,7 +133,11 @@ def _names(table: Table) -> list[str] | None:
             )
     rows = [row for row in rows if row and not row[0].lower().startswith("sep=")]
     units: list[str] = []
-    if len(rows) > 1 and len(rows[-2]) >= width and are_units(rows[-1][:width]):
+    if len(rows) > 1 and labels.means(rows[-2][0], "source") and labels.means(rows[-1][0], "seconds?"):
+        # Siglent's "Source,CH1,CH2" is a setting and the titles at once, over "Second,Volt,Volt".
+        units = rows.pop()[:width]
+        rows[-1][0] = "Time"
+    elif len(rows) > 1 and len(rows[-2]) >= width and are_units(rows[-1][:width]):
         units = rows.pop()[:width]
     # A comment or a title may stand between the header and the numbers.
     row = next(
@@ -146,7 +157,9 @@ def _names(table: Table) -> list[str] | None:
 
 def _settings(table: Table) -> list[tuple[str, float]]:
     """The numbers that the preamble names: "Sample Interval,4e-11" or "# rate = 20 MHz"."""
-    pairs = [match.groups() for line in table.preamble if (match := _SETTING.fullmatch(line[:200]))]
+    # Siglent says whose each value is: "Record Length,Analog:200".
+    lines = [re.sub(r"\b(Analog|CH\d):(\S+).*", r"\2", line[:200]) for line in table.preamble]
+    pairs = [match.groups() for line in lines if (match := _SETTING.fullmatch(line))]
     if len(table.preamble) > 1:  # Rigol's stand to the right of the titles, with their values below.
         above, below = (table.dialect.words(line)[table.values.shape[1] :] for line in table.preamble[-2:])
         pairs += [(key, value, "") for key, value in zip(above, below, strict=False)]

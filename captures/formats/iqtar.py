@@ -7,7 +7,7 @@ import numpy as np
 
 from captures.formats import fields, raw
 from captures.formats.archive import Member, members_of
-from captures.formats.choice import pick_number
+from captures.formats.choice import numbers, pick_number
 from captures.recording import Recording, check_count
 
 _DATA_TYPES = {"int8": "i1", "int16": "<i2", "int32": "<i4", "float32": "<f4", "float64": "<f8"}
@@ -48,6 +48,8 @@ def read(path: Path, channel: str | None) -> Recording:
         fields.number(_field(root, "CenterFrequency"), "CenterFrequency"),
         overrange=raw.is_clipped(values),
         notes=notes,
+        channel=str(index + 1),
+        channels=numbers(channels),
     )
 
 

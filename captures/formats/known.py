@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from captures.formats import csv, iqtar, mat, npy, raw, sigmf, wv
+from captures.formats import csv, iqtar, iqw, isf, mat, npy, npz, raw, scopes, sigmf, wav, wv
 from captures.recording import Recording
 from captures.text import looks_like_text, require_file
 
@@ -41,8 +41,15 @@ TABLE = (
     Format("iq.tar", ".iq.tar .iqtar .iq-tar .tar", iqtar.read, holds_metadata=True),
     Format("mat", ".mat", mat.read, mat.encode, rb"MATLAB \d\.\d MAT-file", holds_metadata=True),
     Format("npy", ".npy", npy.read, npy.encode, rb"\x93NUMPY"),
+    Format("npz", ".npz", npz.read, None, rb"PK\x03\x04.{26}[^\0]{1,200}?\.npy", holds_metadata=True),
+    Format("wav", ".wav .rf64", wav.read, None, wav.SIGNATURE),
+    Format("scope", ".wfm .trc .wfm.bin", scopes.read, None, scopes.SIGNATURE),
+    Format("isf", ".isf", isf.read, None, isf.SIGNATURE),
+    Format("iqw", ".iqw", iqw.read),
+    Format("iqw-blocks", "", iqw.read_blocks),
     _CSV,
     _raw("cf32", ".cf32 .fc32 .cfile .cf32_le .complex64", "cf32_le"),
+    _raw("cf32_be", ".cf32_be", "cf32_be"),
     _raw("cf64", ".cf64 .fc64 .cf64_le .complex128", "cf64_le"),
     _raw("ci16", ".ci16 .sc16 .cs16 .ci16_le", "ci16_le", 2**15),
     _raw("ci16_be", ".ci16_be", "ci16_be", 2**15),
@@ -57,21 +64,14 @@ _NICKNAMES = {"float32": "cf32", "int16": "ci16"}
 
 # What it is, its endings, and a pattern for its first bytes.
 _FOREIGN = (
-    ("a Tektronix or Rigol waveform file", ".wfm", rb"(\x0f\x0f|\xf0\xf0):WFM#"),
-    ("a Tektronix ISF file", ".isf", rb":WFMP"),
     ("a Tektronix signal analyser or session file", ".tiq .r3f .tss", None),
-    ("a LeCroy trace", ".trc", rb"(#9\d{9})?WAVEDESC"),
-    ("a Keysight oscilloscope's binary file", "", rb"AG(10|01|03)"),
     ("a Keysight VSA recording", ".sdf", None),
-    ("an R&S I/Q file without a header", ".iqw .iqx", None),
+    ("an R&S I/Q recorder's file", ".iqx", None),
     ("an NI TDMS file", ".tdms", rb"TDSm"),
     ("a spreadsheet", ".xlsx .xlsm .xlsb .xls .ods", rb"\xd0\xcf\x11\xe0\xa1\xb1"),
     ("an HDF5 file that MATLAB did not write", ".h5 .hdf5 .hdf", rb"\x89HDF"),
-    ("a NumPy archive of several arrays", ".npz", None),
     ("a Python pickle", ".pkl .pickle .pt", None),
-    ("a WAV file", ".wav", rb"RIFF....WAVE"),
     ("a Parquet table", ".parquet", rb"PAR1"),
-    ("a Touchstone file of S-parameters", ".s1p .s2p .s3p .s4p", None),
     ("a picture or a document", ".png .jpg .jpeg .pdf .html", rb"\x89PNG|%PDF-"),
     ("a compressed archive or a spreadsheet", ".zip .gz .xz .bz2 .7z", rb"PK\x03\x04|\x1f\x8b\x08"),
 )
@@ -94,8 +94,13 @@ def to_read(path: Path, name: str | None) -> Format:
     if entry and entry is not _CSV:
         return entry
     for candidate in TABLE:
-        if candidate.signature and re.match(candidate.signature, head):
+        if candidate.signature and re.match(candidate.signature, head, re.DOTALL):
             return candidate
+    if not entry and is_touchstone(path):
+        raise ValueError(
+            "this is a Touchstone file of S-parameters, not samples. `testbed info` describes it, and a bench "
+            "file takes it as a path's `touchstone`."
+        )
     by_ending = [what for what, endings, _ in _FOREIGN if not entry and _ends(path, endings)]
     by_content = [what for what, _, pattern in _FOREIGN if pattern and re.match(pattern, head, re.DOTALL)]
     if foreign := by_ending + by_content:
@@ -108,6 +113,10 @@ def to_read(path: Path, name: str | None) -> Format:
         "neither its name nor its contents give its format. For raw I,Q add --format cf32 (float32) or "
         f"--format ci16 (int16). All formats: {_names()}."
     )
+
+
+def is_touchstone(path: Path) -> bool:
+    return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix, re.IGNORECASE))
 
 
 def to_write(path: Path, name: str | None) -> tuple[Format, Encoder]:
@@ -130,7 +139,7 @@ def to_write(path: Path, name: str | None) -> tuple[Format, Encoder]:
 def _named(name: str) -> Format:
     wanted = name.strip().lower().lstrip(".")
     for entry in TABLE:
-        if f".{_NICKNAMES.get(wanted, wanted)}" in entry.endings.split():
+        if wanted == entry.name or f".{_NICKNAMES.get(wanted, wanted)}" in entry.endings.split():
             return entry
     raise ValueError(f"--format {name} is not known. Choose from: {_names()}.")
 

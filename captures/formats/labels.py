@@ -3,6 +3,9 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
+
+from numpy.typing import NDArray
 
 RATE = r"(ch1)?(fs|srate|rate|clock|(iq)?samp(le|ling)?(rate|freq|frequency)|samplespersecond|fsample|fsamp)"
 INTERVAL = r"dt|xdelta|xinc|x?increment|tinterval|sampl(e|ing)(interval|period)|signalresolution"
@@ -58,6 +61,26 @@ def rate_of(interval_s: float) -> float:
     return float(f"{1 / interval_s:.12g}") if interval_s else math.inf
 
 
+def words(name: str) -> list[str]:
+    """ "paOut_1" as "pa" and "out"."""
+    return re.findall(r"[^\W\d_]+", _words(name))
+
+
+def mentions_time(name: str) -> bool:
+    """As "time_baseband" and "t_out" do. So does "time_signal", so the values must rise as well."""
+    return any(
+        re.fullmatch(r"t|t(vec|axis|in|out)|time(s|vec|vector|axis|base)?", word) for word in words(name)
+    )
+
+
+def rises(values: NDArray[Any]) -> bool:
+    """Whether these are a real vector that climbs, as an axis does and a signal does not."""
+    if values.dtype.kind not in "iuf" or values.size < 3 or values.size != max(values.shape):
+        return False
+    flat = values.ravel()
+    return bool(flat[-1] > flat[0] and (flat[1:] >= flat[:-1]).all())
+
+
 def is_i_or_q(name: str) -> bool:
     return bool(_PART.search(_words(name)))
 
@@ -71,8 +94,26 @@ def iq_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
     """The positions of names that differ only in saying I or Q, such as "I_out" and "Q_out"."""
     halves: tuple[dict[str, list[int]], ...] = ({}, {})
     for position, name in enumerate(names):
-        words = _words(name)
-        if match := _PART.search(words):
-            rest = re.sub(r"[\W_]", "", _PART.sub("", words))
+        spaced = _words(name)
+        if match := _PART.search(spaced):
+            rest = re.sub(r"[\W_]", "", _PART.sub("", spaced))
             halves[match[1] is None].setdefault(rest, []).append(position)
-    return [pair for rest, i in halves[0].items() for pair in zip(i, halves[1].get(rest, ()), strict=False)]
+    pairs = [pair for rest, i in halves[0].items() for pair in zip(i, halves[1].get(rest, ()), strict=False)]
+    paired = {position for pair in pairs for position in pair}
+    left = {_words(name): position for position, name in enumerate(names) if position not in paired}
+    for name, position in left.items():
+        if partners := [left[other] for other in _with_q(name) if other in left]:
+            pairs.append((position, partners[0]))
+    return pairs
+
+
+def _with_q(name: str) -> list[str]:
+    """What Q would be called, if I is run together with the rest of this name: "Ichannel", "txi"."""
+    scope, dot, leaf = name.rpartition(".")
+    others = []
+    for i, q in (("i", "q"), ("re", "im"), ("real", "imag")):
+        if leaf.startswith(i):
+            others.append(scope + dot + q + leaf.removeprefix(i))
+        if leaf.endswith(i):
+            others.append(name.removesuffix(i) + q)
+    return others

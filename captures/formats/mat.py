@@ -1,21 +1,17 @@
-"""MATLAB files of every version: finding the signal, its rate and its carrier in a workspace."""
+"""MATLAB files of every version."""
 
 import io
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from captures.formats import fields, labels, mat5
-from captures.formats.choice import listed, pick
-from captures.formats.columns import combine, from_array, rate_from_times
-from captures.formats.mat5 import Workspace
+from captures.formats import fields, mat5
+from captures.formats.workspace import METADATA, Workspace, from_workspace
 from captures.recording import Recording, check_count
 
-_METADATA = "frfdm_metadata"
 _MAX_V5_BYTES = 2**31 - 2**20
 _NUMERIC_CLASSES = {"double", "single"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -23,69 +19,10 @@ _NUMERIC_CLASSES = {"double", "single"} | {
 
 
 def read(path: Path, channel: str | None) -> Recording:
-    workspace = _workspace(path)
-    arrays = {name: value for name, value in workspace.items() if not isinstance(value, str) and value.size}
-    # A lone number is a setting, unless it is all that we wrote.
-    signals = {name: value for name, value in arrays.items() if value.size > 1 or name == "samples"}
-    times = [name for name in signals if labels.means(_leaf(name), labels.TIME) and signals[name].ndim < 3]
-    name, recording = _choose({key: value for key, value in signals.items() if key not in times}, channel)
-
-    # Settings in the signal's own struct come before those at the top.
-    scalars = [(key, float(value.item().real)) for key, value in arrays.items() if key not in signals]
-    rate_hz, frequency_hz = recording.sample_rate_hz, None
-    for scope in (_parent(name), ""):
-        settings = [(_leaf(key), value) for key, value in scalars if _parent(key) == scope]
-        rate_hz = labels.stated_rate_hz(settings) if rate_hz is None else rate_hz
-        frequency_hz = labels.stated(settings, labels.CARRIER) if frequency_hz is None else frequency_hz
-    for key in times:
-        if rate_hz is None and signals[key].size == len(recording.samples):
-            rate_hz = rate_from_times(signals[key].ravel().real, _leaf(key))
-            rate_hz = None if rate_hz == 1 else rate_hz  # 0, 1, 2, … counts samples.
-    text = workspace.get(_METADATA)
-    metadata = fields.json_object(text, _METADATA) if isinstance(text, str) else {}
-    return replace(recording, sample_rate_hz=rate_hz, frequency_hz=frequency_hz, metadata=metadata)
-
-
-def _leaf(name: str) -> str:
-    return name.rpartition(".")[2]
-
-
-def _parent(name: str) -> str:
-    return name.rpartition(".")[0]
-
-
-def _choose(signals: dict[str, NDArray[Any]], channel: str | None) -> tuple[str, Recording]:
-    names = list(signals)
-    if not names:
-        raise ValueError(
-            "it holds no numeric array. Save the samples as a plain vector, not a cell or table."
-        )
-    if channel is None:
-        pairs = [[names[i], names[q]] for i, q in labels.iq_pairs(names)]
-        options = [[name] for name in names if _is_complex(signals[name])] + pairs or [
-            [name] for name in names
-        ]
-        if len(options) > 1:
-            choices = listed([",".join(option) for option in options])
-            raise ValueError(f"it holds several signals. Give --channel one of: {choices}.")
-        chosen, column = options[0], None
-    elif len(names) == 1 and channel.partition(":")[0].casefold() != names[0].casefold():
-        chosen, column = names, channel
-    else:
-        variables, _, part = channel.partition(":")
-        chosen = [names[pick(names, name, "variable")[0]] for name in variables.split(",", 1)]
-        column = part or None
-    if len(chosen) == 2:
-        return chosen[0], combine([np.ravel(signals[name], order="F") for name in chosen])
-    return chosen[0], from_array(signals[chosen[0]], column)
-
-
-def _is_complex(array: NDArray[Any]) -> bool:
-    return np.iscomplexobj(array) or bool(array.dtype.names)
+    return from_workspace(_workspace(path), channel)
 
 
 def _workspace(path: Path) -> Workspace:
-    """Numeric arrays and text by name; a struct's fields as "name.field"."""
     with path.open("rb") as file:
         header = file.read(128)
     # By the version field: the text says 7.0 in the first files that were HDF5.
@@ -114,8 +51,11 @@ def _read_version_4(path: Path) -> Workspace:
         raise ValueError("it is not a MATLAB file, or is cut short or damaged.")
     check_count(sum(sizes))
     arrays = {name: value for name, value in loaded.items() if isinstance(value, np.ndarray)}
+    texts: Workspace = {
+        name: "".join(value.ravel()) for name, value in arrays.items() if value.dtype.kind == "U"
+    }
     # Version 4 knows only doubles, though it may store them as integers.
-    return {name: value * 1.0 for name, value in arrays.items() if value.dtype.kind in "iufc"}
+    return texts | {name: value * 1.0 for name, value in arrays.items() if value.dtype.kind in "iufc"}
 
 
 def _read_hdf5(path: Path) -> Workspace:
@@ -165,7 +105,7 @@ def encode(path: Path, recording: Recording) -> dict[Path, bytes]:
     variables: dict[str, Any] = {"samples": recording.samples}
     variables |= {name: float(value) for name, value in settings.items() if value is not None}
     if recording.metadata:
-        variables[_METADATA] = fields.json_text(recording.metadata)
+        variables[METADATA] = fields.json_text(recording.metadata)
     buffer = io.BytesIO()
     savemat(buffer, variables, oned_as="column")
     return {path: buffer.getvalue()}

@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from captures.formats.workspace import Workspace
 from captures.recording import MAX_SAMPLES, check_count
-
-Workspace = dict[str, NDArray[Any] | str]
 
 _STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _STORED |= {16: "u1", 17: "u2", 18: "u4"}  # UTF-8, UTF-16 and UTF-32.

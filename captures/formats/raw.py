@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.formats.choice import pick_number
+from captures.formats.guess import doubts
 from captures.recording import Recording, check_count
 
 MAX_CHANNELS = 1024
@@ -116,8 +117,9 @@ def read(datatype: str, path: Path, channel: str | None) -> Recording:
     layout = Layout.of(datatype)
     pick_number(1, channel)
     layout.count(path.stat().st_size)
-    values = layout.values(path.read_bytes())
-    return Recording(to_samples(values), overrange=is_clipped(values))
+    data = path.read_bytes()
+    values = layout.values(data)
+    return Recording(to_samples(values), overrange=is_clipped(values), notes=doubts(data, layout.dtype))
 
 
 def encode(datatype: str, path: Path, recording: Recording) -> dict[Path, bytes]:

@@ -7,7 +7,7 @@ import hashlib
 import io
 import tarfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from captures.formats import fields, raw
 from captures.formats.archive import Member, members_of
-from captures.formats.choice import pick, pick_number
+from captures.formats.choice import numbers, pick, pick_number
 from captures.recording import Recording, check_count
 from captures.text import read_text, require_file
 
@@ -63,15 +63,17 @@ def _read_archive(path: Path, channel: str | None) -> Recording:
         if not metas:
             raise ValueError(f"the archive holds no {_META} file.")
         index, notes = 0, tuple[str, ...]()
+        stems = tuple(PurePosixPath(meta.name).stem for meta in metas)
         if len(metas) > 1:
-            index, notes = pick([PurePosixPath(meta.name).stem for meta in metas], channel, "recording")
+            index, notes = pick(stems, channel, "recording")
             channel = None
         name = PurePosixPath(metas[index].name)
         description = fields.json_object(metas[index].text(), name.name)
         wanted = name.with_name(_dataset_name(description) or name.stem + _DATA)
         for member in members:
             if PurePosixPath(member.name.lower()) == PurePosixPath(str(wanted).lower()):
-                return _decode(description, member, channel, notes)
+                recording = _decode(description, member, channel, notes)
+                return replace(recording, channel=stems[index], channels=stems) if stems[1:] else recording
     raise ValueError(f"the archive lacks {wanted.name}, which holds the samples.")
 
 
@@ -134,6 +136,8 @@ def _decode(
         fields.mapping(overall.get(_METADATA_KEY, {}), _METADATA_KEY),
         raw.is_clipped(values) or overall.get("frfdm:overrange") is True,
         notes + picked,
+        str((index if channels > 1 else segment) + 1),
+        numbers(channels if channels > 1 else len(segments)),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.formats import fields, raw
-from captures.formats.choice import pick_number
+from captures.formats.choice import numbers, pick_number
 from captures.recording import Recording
 
 FULL_SCALE = 32767
@@ -44,7 +44,8 @@ def read(path: Path, channel: str | None) -> Recording:
     clocks = tags.get("MWV_SEGMENT_CLOCK", "").split(",")
     clock = clocks[index] if len(clocks) == len(lengths) and clocks[index] else tags.get("CLOCK")
     samples = raw.to_samples(values[starts[index] : starts[index] + lengths[index]].astype(np.float32))
-    return Recording(samples / FULL_SCALE, fields.number(clock, "CLOCK"), notes=notes)
+    rate_hz, segments = fields.number(clock, "CLOCK"), numbers(len(lengths))
+    return Recording(samples / FULL_SCALE, rate_hz, notes=notes, channel=segments[index], channels=segments)
 
 
 def _list(tags: dict[str, str], name: str) -> list[int]:

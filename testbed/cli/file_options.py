@@ -25,7 +25,16 @@ reading_options = options.several(
     click.option("--channel", metavar="NAME", help="A column, variable or segment, by name or from 1."),
     click.option("--point", type=click.IntRange(0), metavar="N", help="A capture in a log."),
 )
-reference_options = click.option("--reference", type=PATH, metavar="FILE", help="What was played.")
+reference_options = options.several(
+    click.option(
+        "--reference", type=PATH, metavar="FILE", help="What was played. Any file may be I_FILE,Q_FILE."
+    ),
+    click.option(
+        "--reference-channel",
+        metavar="NAME",
+        help="As --channel, in the reference; or in the capture's file, if that holds both.",
+    ),
+)
 
 
 def wrote(paths: list[Path]) -> None:

@@ -58,6 +58,7 @@ def generate(
     epilog=example(
         "testbed measure capture.sigmf-meta --reference frame.sigmf-meta",
         "testbed measure out.csv --reference in.csv --rate 800MHz --bandwidth 200MHz",
+        "testbed measure scope.csv --channel CH2 --reference-channel CH1 --carrier 250MHz",
     )
 )
 @click.argument("capture", type=PATH)
@@ -71,6 +72,12 @@ def generate(
     metavar="HZ",
     help="To the adjacent channels. Default: 1.25 widths for a frame, else 1.",
 )
+@click.option(
+    "--usable-bandwidth",
+    callback=hertz,
+    metavar="HZ",
+    help="The width over which the capture is flat, which ACLR's bands must fit in. Default: 0.8 of its rate.",
+)
 @reading_options
 @options.as_json
 def measure(
@@ -78,6 +85,7 @@ def measure(
     reference: Path | None,
     bandwidth: float | None,
     spacing: float | None,
+    usable_bandwidth: float | None,
     as_json: bool,
     **reading: Any,
 ) -> None:
@@ -86,10 +94,15 @@ def measure(
     from testbed.offline.files import FileOptions
     from testbed.offline.pairs import measure_file
 
-    show.values(
-        measure_file(capture, reference, FileOptions(**reading), bandwidth_hz=bandwidth, spacing_hz=spacing),
-        as_json,
+    result = measure_file(
+        capture,
+        reference,
+        FileOptions(**reading),
+        bandwidth_hz=bandwidth,
+        spacing_hz=spacing,
+        usable_bandwidth_hz=usable_bandwidth,
     )
+    show.values(result, as_json)
 
 
 @click.command(
@@ -99,7 +112,7 @@ def measure(
 @reading_options
 @options.as_json
 def info(file: Path, as_json: bool, **reading: Any) -> None:
-    """Describe a sample file or a log."""
+    """Describe a sample file, a log or a Touchstone file."""
     from testbed.cli import show
     from testbed.offline.files import FileOptions, describe_file
 

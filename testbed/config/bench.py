@@ -58,13 +58,23 @@ class DriverAmplifier(Table):
     max_input_dbm: float | None = None
 
 
+class Through(Table):
+    """A way through a Touchstone file, from one port to another."""
+
+    file: str
+    ports: list[int] = Field(min_length=2, max_length=2)
+
+
 class PathTable(Table):
     loss_db: float = Field(default=0.0, ge=0, le=200)
-    touchstone: list[str] = []
+    touchstone: list[str | Through] = []
 
     def load(self, folder: Path) -> RfPath:
-        files = tuple(parse_touchstone(read_text(resolve(name, folder)), name) for name in self.touchstone)
-        return RfPath(self.loss_db, files)
+        responses = []
+        for entry in self.touchstone:
+            name, ports = (entry, None) if isinstance(entry, str) else (entry.file, entry.ports)
+            responses.append(parse_touchstone(read_text(resolve(name, folder)), name, ports))
+        return RfPath(self.loss_db, tuple(responses))
 
 
 class Paths(Table):

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from calibration.paths import Response, RfPath, parse_touchstone
+from testbed import FileOptions, describe_file
+from testbed.config.bench import PathTable
 
 # S21 is 0.1 and then 0.01; S12 differs, so that a swap shows.
 ROWS = "1 0 0 0.1 0 0.5 0 0 0\n2 0 0 0.01 180 0.5 0 0 0\n"
@@ -104,3 +106,48 @@ def test_impossible_parts_are_refused():
         RfPath(np.nan)
     with pytest.raises(ValueError, match="rise"):
         Response("x", np.array([2.0, 1.0]), np.ones(2, complex))
+
+
+def several_ports(ports, header="# GHz S RI R 50\n", columns=lambda row, ports: range(1, ports + 1)):
+    """S(to, from) is 0.to·from: S31 is 0.31."""
+    rows = [" ".join(f"0.{row}{column} 0" for column in columns(row, ports)) for row in range(1, ports + 1)]
+    return header + "".join(f"{frequency} " + "\n  ".join(rows) + "\n" for frequency in (1, 2))
+
+
+@pytest.mark.parametrize("ports", [3, 4])
+def test_a_way_through_three_or_four_ports_is_chosen(ports):
+    text, name = several_ports(ports), f"a.s{ports}p"
+    assert parse_touchstone(text, name, (1, 3)).s21 == pytest.approx([0.31, 0.31])
+    assert parse_touchstone(text, name, (ports, 2)).s21 == pytest.approx([0.2 + ports / 100] * 2)
+    header = (
+        f"[Version] 2.0\n# GHz S RI\n[Number of Ports] {ports}\n[Reference] 50 50\n{'50 ' * (ports - 2)}\n"
+    )
+    lower = several_ports(
+        ports, f"{header}[Matrix Format] Lower\n[Network Data]\n", lambda row, _: range(1, row + 1)
+    )
+    assert parse_touchstone(lower, "a.ts", (2, 3)).s21 == pytest.approx([0.32, 0.32])
+    for chosen, cause in (
+        (None, r"ports = \[1, "),
+        ((1, 5), "two of 1 to"),
+        ((2, 2), "two of"),
+        ((0, 1), "two of"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            parse_touchstone(text, name, chosen)
+    with pytest.raises(ValueError, match="cut short"):
+        parse_touchstone(text[: text.rindex("\n ")], name, (1, 2))
+
+
+def test_a_bench_file_names_the_ports_and_info_lists_them(tmp_path):
+    (tmp_path / "coupler.s3p").write_text(several_ports(3))
+    (tmp_path / "pad.s2p").write_text(PAD)
+    table = PathTable(touchstone=["pad.s2p", {"file": "coupler.s3p", "ports": [1, 3]}])
+    assert table.load(tmp_path).gain_db(1e9) == pytest.approx(20 * np.log10(0.031))
+    described = describe_file(tmp_path / "pad.s2p")
+    assert [described[key] for key in ("ports", "frequencies", "start_hz", "stop_hz")] == [2, 2, 1e9, 2e9]
+    assert described["s21"] == pytest.approx({"min_db": -40, "max_db": -20})
+
+
+def test_a_real_splitter(data):
+    described = describe_file(data / "scikit-rf/EP2C+_Plus25DegC_Unit1.S3P", FileOptions(carrier_hz=3.5e9))
+    assert (described["ports"], described["s21"]["gain_db"]) == (3, pytest.approx(-3.46, abs=0.005))

@@ -20,7 +20,8 @@ STEPS = {
     "cu8": 2**-7,
     "ri8": 2**-7,
 }
-WRITTEN = [name for name in FORMATS if name != "iq.tar"]
+READ_ONLY = ("iq.tar", "npz", "wav", "scope", "isf", "iqw", "iqw-blocks")
+WRITTEN = [name for name in FORMATS if name not in READ_ONLY]
 
 
 def fitting(name):
