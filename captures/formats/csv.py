@@ -133,10 +133,13 @@ def _names(table: Table) -> list[str] | None:
             )
     rows = [row for row in rows if row and not row[0].lower().startswith("sep=")]
     units: list[str] = []
-    if len(rows) > 1 and labels.means(rows[-2][0], "source") and labels.means(rows[-1][0], "seconds?"):
+    stacked = (
+        [f"{name} {unit}".casefold() for name, unit in zip(*rows[-2:], strict=False)] if rows[1:] else []
+    )
+    if "source second" in stacked:
         # Siglent's "Source,CH1,CH2" is a setting and the titles at once, over "Second,Volt,Volt".
         units = rows.pop()[:width]
-        rows[-1][0] = "Time"
+        rows[-1][stacked.index("source second")] = "Time"
     elif len(rows) > 1 and len(rows[-2]) >= width and are_units(rows[-1][:width]):
         units = rows.pop()[:width]
     # A comment or a title may stand between the header and the numbers.

@@ -3,7 +3,14 @@
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, create_model, model_validator
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
 from calibration.paths import RfPath, parse_touchstone
 from captures.text import read_text
@@ -68,6 +75,17 @@ class Through(Table):
 class PathTable(Table):
     loss_db: float = Field(default=0.0, ge=0, le=200)
     touchstone: list[str | Through] = []
+
+    @field_validator("touchstone", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        """In place of one for each form that an entry may take."""
+        try:
+            return handler(value)
+        except ValidationError:
+            raise ValueError(
+                'must be a list of files, such as ["cable.s2p", { file = "coupler.s3p", ports = [1, 3] }]'
+            ) from None
 
     def load(self, folder: Path) -> RfPath:
         responses = []

@@ -40,7 +40,8 @@ class _File:
             self.names = error.channels
         else:
             self.names = first.channels
-            self.recordings[first.channel or chosen] = first
+            if chosen is not None or not first.notes:  # which may say that none was chosen
+                self.recordings[first.channel or chosen] = first
             if chosen is not None:
                 self.chosen = first.channel or chosen
 
@@ -74,11 +75,14 @@ def read_pair(
     seen = _as_iq(file, stored, options)
     _refuse_overrange(capture, seen.overrange)
     said = seen.notes if other.path == file.path else ()
-    if np.iscomplexobj(played.samples):
-        sent = _as_iq(other, played, FileOptions(), said)
-    else:  # The same carrier and rate give both the same filter, delay and output rate.
+    carrier_hz = None
+    if not np.iscomplexobj(played.samples):  # The same carrier and rate give both the same filter and delay.
         played = replace(played, sample_rate_hz=played.sample_rate_hz or stored.sample_rate_hz)
-        sent = _as_iq(other, played, options, said)
+        carrier_hz = options.carrier_hz
+    try:
+        sent = _as_iq(other, played, FileOptions(carrier_hz=carrier_hz), said)
+    except ValueError as error:
+        raise _of_reference(error) from error
     _refuse_overrange(capture, looks_clipped(seen.samples) and not looks_clipped(sent.samples))
     if seen.sample_rate_hz is None and sent.sample_rate_hz:
         _log.warning("%s states no rate; trying the reference's, %g S/s", capture, sent.sample_rate_hz)

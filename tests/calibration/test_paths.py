@@ -143,6 +143,8 @@ def test_a_bench_file_names_the_ports_and_info_lists_them(tmp_path):
     (tmp_path / "pad.s2p").write_text(PAD)
     table = PathTable(touchstone=["pad.s2p", {"file": "coupler.s3p", "ports": [1, 3]}])
     assert table.load(tmp_path).gain_db(1e9) == pytest.approx(20 * np.log10(0.031))
+    with pytest.raises(ValueError, match=r"must be a list of files, such as .* ports = "):
+        PathTable(touchstone=[{"file": "coupler.s3p", "port": 3}])
     described = describe_file(tmp_path / "pad.s2p")
     assert [described[key] for key in ("ports", "frequencies", "start_hz", "stop_hz")] == [2, 2, 1e9, 2e9]
     assert described["s21"] == pytest.approx({"min_db": -40, "max_db": -20})

@@ -1,6 +1,7 @@
 """An amplifier's input and output, however their owner keeps them."""
 
 import shutil
+import tarfile
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy.io import savemat
 from testbed import FileOptions
 from testbed.offline.pairing import read_pair
 from testbed.offline.sides import Side, only
+from tests.captures.test_scopes import keysight
 from tests.testbed.helpers import command, json_of
 
 
@@ -109,6 +111,7 @@ def test_a_channel_is_compared_with_the_other_by_any_name_of_its_file(tmp_path, 
     for reference in ("scope.csv", tmp_path / "scope.csv", "link.csv", "copy.csv", "saved.csv", "ch1.csv"):
         words = ["scope.csv", "--channel", "2", "--reference", reference, "--carrier", "250MHz"]
         assert json_of("measure", *words)["nmse_db"] == scope, reference
+    assert "first of" not in command("measure", *words[:4], "scope.csv", *words[5:]).stderr
     words = "bare.csv --channel 2 --reference bare2.csv --carrier 250MHz --rate 1GHz"
     assert json_of("measure", *words.split())["nmse_db"] == scope
 
@@ -133,6 +136,25 @@ def test_a_real_vector_beside_a_capture_is_not_taken_for_its_input(tmp_path):
     savemat(tmp_path / "a.mat", {"x": np.abs(X), "y": Y})
     seen, sent = read_pair(tmp_path / "a.mat", None, FileOptions())
     assert (np.array_equal(seen.samples, Y), sent) == (True, None)
+
+
+def test_two_channels_of_an_instruments_file(tmp_path):
+    np.stack([X, Y], axis=1).astype("<c16").tofile(tmp_path / "data")
+    fields = {"Samples": len(X), "Clock": 1e8, "Format": "complex", "DataType": "float64"}
+    fields |= {"NumberOfChannels": 2, "DataFilename": "data"}
+    (tmp_path / "a.xml").write_text(f"<a>{''.join(f'<{k}>{v}</{k}>' for k, v in fields.items())}</a>")
+    with tarfile.open(tmp_path / "a.iq.tar", "w") as archive:
+        for name in ("a.xml", "data"):
+            archive.add(tmp_path / name, name)
+    (tmp_path / "a.bin").write_bytes(
+        keysight(list(zip("1234", [X.real, X.imag, Y.real, Y.imag], strict=True)))
+    )
+    for name, options in (
+        ("a.iq.tar", FileOptions(reference_channel="1")),
+        ("a.bin", FileOptions(channel="3,4", reference_channel="CH1,CH2")),
+    ):
+        seen, sent = read_pair(tmp_path / name, None, options)
+        assert np.abs([seen.samples - Y, sent.samples - X]).max() < 1e-6
 
 
 def test_two_columns_of_one_matrix(tmp_path):
