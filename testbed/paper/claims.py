@@ -1,4 +1,7 @@
-"""Each of the paper's claims beside this run's figure, with a verdict that follows from the figure."""
+"""Each of the paper's claims beside this run's figure, with a verdict that follows from the figure.
+
+A claim fails only when chance cannot explain the figure, however few the blocks. Short of that it is not resolved.
+"""
 
 import math
 from statistics import NormalDist
@@ -10,6 +13,8 @@ from testbed.paper.setting import MODULATIONS, curve_style
 HOLDS, FAILS, OPEN = "holds", "does not hold", "not resolved"
 PAPER_OFDM_DB = 12.3
 _TOO_FEW = "Too few blocks to tell."
+_FALSE_REJECTION = 1e-4  # the chance that a run rejects a true claim on a mean
+_WORST_BLOCK = {"ber": 1.0, "mse": 2.0}  # the power of 64 Gaussian symbols is over 2 in one block of 10⁹
 
 Results = dict[str, Any]
 
@@ -43,6 +48,15 @@ def _verdict(holds: bool, fails: bool) -> str:
     return HOLDS if holds else FAILS if fails else OPEN
 
 
+def _reach(standard_error: float, draws: int, metric: str, points: int = 1) -> float:
+    """How far chance can put any of so many means from the truth, by the empirical Bernstein bound.
+
+    Standard errors alone will not do: a run that misses the rare deep fades has a low mean and a low scatter.
+    """
+    rarity = math.log(4 * points / _FALSE_REJECTION)
+    return standard_error * math.sqrt(2 * rarity) + _WORST_BLOCK[metric] * 7 * rarity / (3 * (draws - 1))
+
+
 def _ofdm_level(results: Results) -> tuple[str, str]:
     value, low, high = _level(results, "ofdm")
     if high == math.inf:
@@ -50,7 +64,9 @@ def _ofdm_level(results: Results) -> tuple[str, str]:
     measured = (
         f"{value:.2f} dB ({low:.2f} to {high:.2f}) for 64-QAM, a plain ratio of {10 ** (value / 10):.1f}."
     )
-    return measured, _verdict(abs(value - PAPER_OFDM_DB) <= 0.5, not low - 0.5 <= PAPER_OFDM_DB <= high + 0.5)
+    return measured, _verdict(
+        high - 0.5 <= PAPER_OFDM_DB <= low + 0.5, not low - 0.5 <= PAPER_OFDM_DB <= high + 0.5
+    )
 
 
 def _halving(results: Results) -> tuple[str, str]:
@@ -92,14 +108,18 @@ def _equal_bits(results: Results) -> tuple[str, str]:
 
 
 def _one_tap(results: Results) -> tuple[str, str]:
-    deviations = []
+    deviations, fails, draws = [], False, results["fading"]["draws"]
+    count = len(MODULATIONS) * len(ONE_TAP_CURVES) * len(results["fading"]["snr_db"])
     for modulation in MODULATIONS:
         study = results["fading"][modulation]
         for curve in (study["curves"][name] for name in ONE_TAP_CURVES):
             points = zip(
                 curve["mean"], study["theory"], curve["standard_error"], curve["resolved"], strict=True
             )
-            deviations += [abs(mean - theory) / error for mean, theory, error, resolved in points if resolved]
+            for mean, theory, error, resolved in points:
+                if resolved:
+                    deviations.append(abs(mean - theory) / error)
+                    fails |= abs(mean - theory) > _reach(error, draws, study["metric"], count)
     if not deviations:
         return _TOO_FEW, OPEN
     allowed = NormalDist().inv_cdf(1 - 0.005 / len(deviations))
@@ -107,7 +127,10 @@ def _one_tap(results: Results) -> tuple[str, str]:
         f"The furthest of {len(deviations)} points is {max(deviations):.1f} standard errors from theory; "
         f"chance allows {allowed:.1f} in 99 runs of 100."
     )
-    return measured, HOLDS if max(deviations) <= allowed else FAILS
+    verdict = _verdict(max(deviations) <= allowed, fails)
+    if verdict == OPEN:
+        measured += " So few deep fades skew the errors enough to explain that; run more blocks."
+    return measured, verdict
 
 
 def _clipping_floor(results: Results) -> tuple[str, str]:
@@ -120,16 +143,20 @@ def _clipping_floor(results: Results) -> tuple[str, str]:
         f"At {study['snr_db'][-1]:g} dB SNR its MSE is {mse:.1e} against {theory:.1e} unclipped, "
         f"and its 128-QAM BER {qam['mean'][-1]:.1e} against {study['128qam']['theory'][-1]:.1e}."
     )
-    return measured, _verdict(mse - 3 * error > 2 * theory, mse + 3 * error < 2 * theory)
+    highest = mse + _reach(error, study["draws"], "mse")
+    return measured, _verdict(mse - 3 * error > 2 * theory, highest < 2 * theory)
 
 
 def _ici_cost(results: Results) -> tuple[str, str]:
+    from scipy.stats import t
+
     ici = results["ici"]
-    ours, ofdm = ici["da_frfdm_ici_db"], ici["ofdm_ici_db"]
+    ours, ofdm, error = ici["da_frfdm_ici_db"], ici["ofdm_ici_db"], ici["difference_error_db"]
     measured = (
         f"Mean ICI of {ici['blocks']} blocks: {ours:.2f} dB at the chosen angles, {ofdm:.2f} dB for OFDM."
     )
-    return measured, HOLDS if ours - ofdm < 0.5 else FAILS
+    likely, certain = t.isf([0.025, _FALSE_REJECTION], ici["blocks"] - 1) * error
+    return measured, _verdict(ours - ofdm + likely < 0.5, ours - ofdm - certain > 0.5)
 
 
 def _ici_gain(results: Results) -> tuple[str, str]:

@@ -39,6 +39,8 @@ def study(blocks: int, seed: int) -> dict[str, Any]:
     every_angle = symbols[0] * chirps(np.arange(PAPER_GRID), SUBCARRIERS)
     scheme = CURVES["da-frfdm"]
     chosen = scheme.encode(symbols).side_info
+    plain, turned = ici(symbols), ici(scheme.precode(symbols, chosen))
+    relative = turned / turned.mean() - plain / plain.mean()
     alphas = [math.atan2(1, rate / SAMPLE_INTERVAL_S**2) for rate in TIME_CHIRPS]
     sampling = [idfrft(_IDENTITY, alpha, SAMPLE_INTERVAL_S) for alpha in alphas]
     thetas = [np.exp(1j * theta(SUBCARRIERS, alpha, SAMPLE_INTERVAL_S)) for alpha in alphas]
@@ -49,8 +51,9 @@ def study(blocks: int, seed: int) -> dict[str, Any]:
             "algorithm_1_m": int(chosen[0]),
         },
         "blocks": len(symbols),
-        "ofdm_ici_db": float(_db(ici(symbols).mean())),
-        "da_frfdm_ici_db": float(_db(ici(scheme.precode(symbols, chosen)).mean())),
+        "ofdm_ici_db": float(_db(plain.mean())),
+        "da_frfdm_ici_db": float(_db(turned.mean())),
+        "difference_error_db": float(10 / np.log(10) * relative.std(ddof=1) / np.sqrt(len(symbols))),
         "expected_ofdm_ici_db": mean_db(ofdm),
         "time_chirp_rad": TIME_CHIRPS.tolist(),
         "with_theta_ici_db": [mean_db(x * turn) for x, turn in zip(sampling, thetas, strict=True)],

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from testbed.paper import OUTPUT_FILES, fading, papr, run_paper
+from testbed.paper import OUTPUT_FILES, fading, ici, papr, run_paper
 from testbed.paper.claims import judge
 from testbed.paper.setting import CURVES
 from testbed.styles import style_of
@@ -35,13 +35,13 @@ def test_it_writes_figures_a_self_contained_page_and_strict_json(run):
 
 
 def test_ici_agrees_with_a_separate_numpy_implementation(run):
-    ici = run[1]["ici"]
-    assert np.allclose(ici["with_theta_ici_db"], -9.10, atol=0.01)
-    assert np.interp(-4e-4, ici["time_chirp_rad"], ici["without_theta_ici_db"]) == pytest.approx(
+    found = run[1]["ici"]
+    assert np.allclose(found["with_theta_ici_db"], -9.10, atol=0.01)
+    assert np.interp(-4e-4, found["time_chirp_rad"], found["without_theta_ici_db"]) == pytest.approx(
         -11.6, abs=0.05
     )
-    assert np.interp(np.pi / 2, ici["eigen_alpha_rad"], ici["eigen_ici_db"]) == pytest.approx(-9.10, abs=0.01)
-    assert ici["da_frfdm_ici_db"] == pytest.approx(-9.10, abs=0.15)
+    assert np.interp(np.pi / 2, found["eigen_alpha_rad"], found["eigen_ici_db"]) == pytest.approx(-9.10, abs=0.01)
+    assert found["da_frfdm_ici_db"] == pytest.approx(-9.10, abs=0.15)
 
 
 def test_algorithm_1_costs_about_the_papers_budget(run):
@@ -65,7 +65,27 @@ def test_verdicts_follow_the_figures(run):
 
     assert verdicts_at(ofdm=12.2, da_frfdm=6, da_frfdm_exhaustive=5.5)[:4] == ["holds"] * 4
     results["fading"]["64qam"]["curves"]["da-frfdm"]["mean"][3] *= 1.3
-    assert verdicts_at(ofdm=10.7, da_frfdm=7)[:5] == ["does not hold"] * 5
+    results["fading"]["draws"] = 10_000
+    results["ici"]["da_frfdm_ici_db"] += 0.8
+    verdicts = verdicts_at(ofdm=10.7, da_frfdm=7)
+    assert [*verdicts[:5], verdicts[6]] == ["does not hold"] * 6
+
+
+def test_a_run_that_missed_the_deep_fades_does_not_reject_the_theorem(run):
+    results = copy.deepcopy(run[1])
+    study, results["fading"]["draws"] = results["fading"]["gaussian"], 1000
+    curve, theory = study["curves"]["slm"], study["theory"][8]
+    curve["mean"][8], curve["standard_error"][8], curve["resolved"][8] = 0.7 * theory, 0.064 * theory, True
+    row = judge(results)[4]
+    assert ("4.7 standard errors" in row["measured"], row["verdict"]) == (True, "not resolved")
+
+
+def test_ten_unlucky_blocks_do_not_reject_the_claim_on_ici(run, monkeypatch):
+    monkeypatch.setattr(ici, "TIME_CHIRPS", np.zeros(1))
+    monkeypatch.setattr(ici, "EIGEN_ANGLES", np.ones(1))
+    few = ici.study(10, seed=27)
+    assert few["da_frfdm_ici_db"] - few["ofdm_ici_db"] > 0.5
+    assert judge(run[1] | {"ici": few})[6]["verdict"] == "not resolved"
 
 
 def test_results_do_not_depend_on_the_mapper(tmp_path, monkeypatch):
