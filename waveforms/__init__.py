@@ -3,6 +3,7 @@
 from waveforms.constellations import MODULATIONS, make_constellation, random_symbols
 from waveforms.dfrft import angle_offset, dfrft, eigen_dfrft, idfrft, theta
 from waveforms.frame import Frame, FrameFormat, build_frame
+from waveforms.masks import Mask, MaskRange, standard_mask
 from waveforms.metrics import ccdf, evm_db, papr_db
 from waveforms.numerology import Numerology
 from waveforms.receiver import ReceiverOptions
@@ -19,6 +20,8 @@ __all__ = [
     "Encoded",
     "Frame",
     "FrameFormat",
+    "Mask",
+    "MaskRange",
     "Measurement",
     "Numerology",
     "PhaseScheme",
@@ -40,6 +43,7 @@ __all__ = [
     "measure_frame",
     "papr_db",
     "random_symbols",
+    "standard_mask",
     "theta",
     "welch",
 ]

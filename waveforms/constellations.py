@@ -1,4 +1,4 @@
-"""Square and cross QAM with their bit labels, and random payloads."""
+"""Square and cross QAM and π/2-BPSK with their bit labels, and random payloads."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -10,7 +10,8 @@ from waveforms import seeded
 from waveforms.arrays import Complex, Integers, Real
 
 _BITS = {"qpsk": 2, "16qam": 4, "32qam": 5, "64qam": 6, "128qam": 7, "256qam": 8, "1024qam": 10}
-MODULATIONS = (*_BITS, "gaussian")
+HALF_PI_BPSK = "pi/2-bpsk"
+MODULATIONS = (*_BITS, "gaussian", HALF_PI_BPSK)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +41,32 @@ class Constellation:
         return cell
 
 
+class _HalfPiBpsk(Constellation):
+    """±(1 + j)/√2, times j at the odd places of the last axis, as in NR.
+
+    A label is the bit, plus 2 at an odd place. So there are four points, of which each place can take two.
+    """
+
+    def decide(self, symbols: Complex) -> Integers:
+        if not np.isfinite(symbols).all():
+            raise ValueError("cannot decide on symbols that are NaN or infinite")
+        zero = _zero_labels(np.shape(symbols))
+        return np.asarray(zero + (np.real(symbols * np.conj(self.points[zero])) < 0))
+
+
+def _zero_labels(shape: tuple[int, ...]) -> Integers:
+    return 2 * (np.arange(shape[-1]) % 2) if shape else np.array(0)
+
+
 @cache
 def make_constellation(name: str) -> Constellation | None:
-    """Gray-labelled square QAM or quasi-Gray cross QAM; None for ``gaussian``, which has no points."""
+    """Gray-labelled square QAM, quasi-Gray cross QAM or π/2-BPSK; None for ``gaussian``, which has no points."""
     if name == "gaussian":
         return None
+    if name == HALF_PI_BPSK:
+        points = np.array([1, -1, 1j, -1j]) * (1 + 1j) / np.sqrt(2)
+        points.flags.writeable = False
+        return _HalfPiBpsk(name, points, 1, 2.0, 2, 0, np.array([[1, 2], [3, 0]]))
     if name not in _BITS:
         raise ValueError(f"unknown modulation {name!r}; choose from {', '.join(MODULATIONS)}")
     bits = _BITS[name]
@@ -71,7 +93,10 @@ def random_symbols(modulation: str, shape: int | tuple[int, ...], seed: int) -> 
         radius, turn = seeded.uniform(seed, "payload", 2 * count).reshape(count, 2).T
         symbols: Complex = np.sqrt(-np.log1p(-radius)) * np.exp(2j * np.pi * turn)
     else:
-        symbols = constellation.points[seeded.integers(seed, "payload", count, len(constellation.points))]
+        labels = seeded.integers(seed, "payload", count, 1 << constellation.bits_per_symbol)
+        if modulation == HALF_PI_BPSK:
+            labels = labels.reshape(dimensions) + _zero_labels(dimensions)
+        symbols = constellation.points[labels]
     return symbols.reshape(dimensions)
 
 

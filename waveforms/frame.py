@@ -7,16 +7,17 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from waveforms import seeded
+from waveforms import crest, seeded
 from waveforms.arrays import Complex, Integers, Real
-from waveforms.constellations import make_constellation, random_symbols
+from waveforms.constellations import HALF_PI_BPSK, make_constellation, random_symbols
+from waveforms.metrics import db
 from waveforms.numerology import Numerology
 from waveforms.schemes import SCHEMES, Scheme, configure, make_scheme
 from waveforms.schemes.chirp import ChirpScheme
 from waveforms.search.reference import block_papr_db, oversample
 from waveforms.signalling import encode_side_info, header_symbols_per_block
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds cfr_db. A frame without it is described as version 1, which every release reads
 MAX_FRAME_SAMPLES = 50_000_000
 PLUG_IN = "plug-in "
 PILOT, HEADER, DATA = range(3)
@@ -40,6 +41,7 @@ class FrameFormat:
     scheme_class: type[Scheme] | None = (
         None  # a user's own, in place of the built-in one that ``scheme`` names
     )
+    cfr_db: float | None = None  # the threshold of crest-factor reduction, over the RMS of the data blocks
 
     def __post_init__(self) -> None:
         if self.side_information not in ("known", "signalled", "blind"):
@@ -52,6 +54,8 @@ class FrameFormat:
             )
         if shared := {"oversampling", "nulls"} & set(self.options):
             raise ValueError(f"{shared.pop()} is common to all schemes; set it with the numerology")
+        if self.cfr_db is not None:
+            object.__setattr__(self, "cfr_db", crest.check_threshold(self.cfr_db))
         make_constellation(self.modulation)
         self.make_scheme().check_size(self.numerology.subcarriers)
 
@@ -74,6 +78,11 @@ class FrameFormat:
     def data_subcarriers(self) -> Integers:
         """Where a block's symbols are not zero: the active subcarriers, less any that the scheme keeps."""
         return self.make_scheme().active(self.numerology.subcarriers)
+
+    @property
+    def search_cost(self) -> float:
+        """About how many inverse FFTs a block costs a transmitter, crest-factor reduction included."""
+        return self.make_scheme().search_cost + (0 if self.cfr_db is None else crest.COST)
 
     @property
     def slot_samples(self) -> int:
@@ -109,6 +118,9 @@ class FrameFormat:
 
     def describe(self) -> dict[str, Any]:
         described = {"format_version": FORMAT_VERSION, **asdict(self)}
+        if self.cfr_db is None:
+            del described["cfr_db"]
+            described["format_version"] = 1
         if described.pop("scheme_class"):  # so that it is never taken for a built-in scheme of the same name
             described["scheme"] = f"{PLUG_IN}{self.scheme}"
         return described
@@ -139,6 +151,15 @@ class Frame:
     def sample_rate_hz(self) -> float:
         return self.format.numerology.sample_rate_hz
 
+    @cached_property
+    def reserved_db(self) -> float:
+        """The data blocks' power over that on their data subcarriers: what reserved tones take, or else 0."""
+        data = self.format.data_subcarriers
+        if len(data) == len(self.format.numerology.active):
+            return 0.0
+        power = np.abs(self.format.make_scheme().precode(self.symbols, self.side_info)) ** 2
+        return db(power.sum() / power[:, data].sum())
+
     def describe(self) -> dict[str, Any]:
         """All that a receiver needs beside the samples, as plain values for a file's metadata."""
         return {"format": self.format.describe(), "seed": self.seed, "side_info": self.side_info.tolist()}
@@ -150,7 +171,7 @@ class Frame:
             symbols, side_info = random_payload(frame_format, seed), np.array(description["side_info"])
         except (KeyError, TypeError) as error:
             raise ValueError(f"the frame's description is damaged: {error}") from error
-        blocks = frame_format.make_scheme().modulate(symbols, side_info)
+        blocks = data_blocks(frame_format, symbols, side_info)
         return cls(frame_format, seed, symbols, side_info, block_papr_db(blocks), samples)
 
 
@@ -190,12 +211,26 @@ def _header_blocks(frame_format: FrameFormat, side_info: Integers, side_bits: in
 
 
 def random_payload(frame_format: FrameFormat, seed: int) -> Complex:
-    """[blocks, N], the same for every scheme."""
-    numerology = frame_format.numerology
-    symbols = np.zeros((frame_format.blocks, numerology.subcarriers), complex)
-    shape = (frame_format.blocks, len(numerology.active))
-    symbols[:, numerology.active] = random_symbols(frame_format.modulation, shape, seed)
+    """[blocks, N], the same for every scheme, less what would fall on its reserved tones."""
+    active, data = frame_format.numerology.active, frame_format.data_subcarriers
+    drawn = random_symbols(frame_format.modulation, (frame_format.blocks, len(active)), seed)
+    # π/2-BPSK alternates from each symbol to the next, so it cannot skip one.
+    kept = np.arange(len(data)) if frame_format.modulation == HALF_PI_BPSK else np.searchsorted(active, data)
+    symbols = np.zeros((frame_format.blocks, frame_format.numerology.subcarriers), complex)
+    symbols[:, data] = drawn[:, kept]
     return symbols
+
+
+def data_blocks(frame_format: FrameFormat, symbols: Complex, side_info: Integers) -> Complex:
+    """[blocks, N·L] as they are played, on the scale of the pilots."""
+    scheme, numerology = frame_format.make_scheme(), frame_format.numerology
+    data = scheme.modulate(symbols, side_info)
+    if frame_format.scheme_class:  # its inverse FFT may have any scale
+        ideal = oversample(scheme.precode(symbols, side_info), numerology.oversampling)
+        data = data * (np.vdot(ideal, ideal) / np.vdot(ideal, data))
+    if frame_format.cfr_db is None:
+        return data
+    return crest.reduce_crest(data, numerology.bins, frame_format.cfr_db)
 
 
 def build_frame(
@@ -208,10 +243,8 @@ def build_frame(
         scheme = frame_format.make_scheme(amplifier=amplifier)
     encoded = scheme.encode(symbols)
     numerology, layout = frame_format.numerology, frame_format.layout
-    data = scheme.modulate(symbols, encoded.side_info)
-    if frame_format.scheme_class:  # its inverse FFT may have any scale, and the pilots must have the same
-        ideal = oversample(scheme.precode(symbols, encoded.side_info), numerology.oversampling)
-        data = data * (np.vdot(ideal, ideal) / np.vdot(ideal, data))
+    data = data_blocks(frame_format, symbols, encoded.side_info)
+    papr_db = encoded.papr_db if frame_format.cfr_db is None else block_papr_db(data)
     peak = float(np.abs(data).max())
 
     pilots = oversample(_pilots(numerology, int(np.sum(layout == PILOT))), numerology.oversampling)
@@ -225,4 +258,4 @@ def build_frame(
     samples = join_blocks(blocks, numerology)
     samples /= float(np.sqrt(np.mean(np.abs(samples) ** 2, dtype=float)))
     sent = replace(frame_format, pilot_amplitude=amplitude)
-    return Frame(sent, seed, symbols, encoded.side_info, encoded.papr_db, samples)
+    return Frame(sent, seed, symbols, encoded.side_info, papr_db, samples)

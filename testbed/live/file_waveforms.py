@@ -12,6 +12,7 @@ from testbed.config.plan import Plan
 from testbed.config.reading import resolve
 from testbed.offline.files import FileOptions, read_capture
 from testbed.playing import PlayedFile
+from waveforms.crest import before_cfr, reduce_loop
 from waveforms.frame import MAX_FRAME_SAMPLES
 from waveforms.loops import Loop, has_seam
 from waveforms.resample import USABLE_FRACTION
@@ -76,7 +77,7 @@ def read_waveform(plan: Plan, name: str, folder: Path, warn: Callable[[str], Non
             "into the adjacent channels"
         )
     digest = hashlib.sha256(np.ascontiguousarray(samples).tobytes()).hexdigest()
-    return PlayedFile(loop, plan.waveform.numerology, digest)
+    return PlayedFile(reduce_loop(loop, table.cfr_db), plan.waveform.numerology, digest)
 
 
 def _rates_hz(loop: Loop, for_aclr_hz: float) -> list[float]:
@@ -104,7 +105,7 @@ def fit_to_bench(
     warn: Callable[[str], None],
 ) -> PlayedFile:
     """``serve(rate_hz, samples, capture_s)`` raises ValueError for what the bench cannot do."""
-    loop, analysis = file.loop, plan.analysis
+    loop, analysis = before_cfr(file.loop), plan.analysis
     for_aclr_hz = _ROOM * (2 * analysis.spacing + 1) * loop.bandwidth_hz / USABLE_FRACTION
     refusals: list[tuple[float, ValueError]] = []
     for rate_hz in _rates_hz(loop, for_aclr_hz):
@@ -113,13 +114,16 @@ def fit_to_bench(
         except ValueError as refusal:
             refusals.append((rate_hz, refusal))
             continue
-        if rate_hz < for_aclr_hz:
+        if rate_hz < for_aclr_hz and plan.limits.aclr_db is not None:
             why = f" ({refusals[0][1]})" if refusals else ""
             warn(
-                f"the waveform {name} is played at {rate_hz / 1e6:g} MS/s, without ACLR or a highest clean power. "
-                f"Those need {for_aclr_hz / 1e6:.4g} MS/s, which the bench cannot serve{why}"
+                f"the waveform {name} is played at {rate_hz / 1e6:g} MS/s, without ACLR, so that limit will not be "
+                f"judged. It needs {for_aclr_hz / 1e6:.4g} MS/s, which the bench cannot serve{why}; "
+                "limits.aclr_db = false drops the limit"
             )
-        return replace(file, loop=loop.at_rate(rate_hz))
+        if rate_hz == loop.sample_rate_hz:
+            return file
+        return replace(file, loop=reduce_loop(loop.at_rate(rate_hz), plan.file_table(name).cfr_db))
     if not refusals:
         raise ValueError(
             f"schemes.{name}: it would be over {MAX_FRAME_SAMPLES:,} samples; use a shorter file"

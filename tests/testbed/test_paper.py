@@ -40,7 +40,9 @@ def test_ici_agrees_with_a_separate_numpy_implementation(run):
     assert np.interp(-4e-4, found["time_chirp_rad"], found["without_theta_ici_db"]) == pytest.approx(
         -11.6, abs=0.05
     )
-    assert np.interp(np.pi / 2, found["eigen_alpha_rad"], found["eigen_ici_db"]) == pytest.approx(-9.10, abs=0.01)
+    assert np.interp(np.pi / 2, found["eigen_alpha_rad"], found["eigen_ici_db"]) == pytest.approx(
+        -9.10, abs=0.01
+    )
     assert found["da_frfdm_ici_db"] == pytest.approx(-9.10, abs=0.15)
 
 

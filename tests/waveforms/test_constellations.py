@@ -4,7 +4,7 @@ from comnumpy.core.utils import get_alphabet
 
 from waveforms.constellations import MODULATIONS, bit_errors, make_constellation, random_symbols
 
-QAMS = [name for name in MODULATIONS if name != "gaussian"]
+QAMS = [name for name in MODULATIONS if name not in ("gaussian", "pi/2-bpsk")]
 
 
 @pytest.mark.parametrize("name", QAMS)

@@ -12,7 +12,9 @@ from waveforms.schemes import SCHEMES
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_every_scheme_gets_the_same_payload_and_power_and_only_data_sets_the_peak(scheme, mode):
     frame = build_frame(FrameFormat(scheme, "qpsk", blocks=6, side_information=mode))
-    assert np.array_equal(frame.symbols, build_frame(FrameFormat("ofdm", "qpsk", blocks=6)).symbols)
+    data, plain = frame.format.data_subcarriers, build_frame(FrameFormat("ofdm", "qpsk", blocks=6))
+    assert np.array_equal(frame.symbols[:, data], plain.symbols[:, data])
+    assert np.count_nonzero(frame.symbols) == 6 * len(data)
     assert np.mean(np.abs(frame.samples) ** 2) == pytest.approx(1, abs=1e-5)
     bodies = np.abs(frame.samples.reshape(len(frame.format.layout), -1))[:, 100:].max(axis=1)
     assert bodies[frame.format.layout != DATA].max() < bodies[frame.format.layout == DATA].max()

@@ -12,13 +12,16 @@ from waveforms.signalling import encode_side_info
 SYMBOLS = random_symbols("64qam", (12, 64), 1)
 
 
+UNITARY = [name for name in SCHEMES if name != "tone-reservation"]  # which test_rivals.py has
+
+
 def papr_db(samples):
     power = abs(samples) ** 2
     return 10 * np.log10(power.max(-1) / power.mean(-1))
 
 
 @pytest.mark.parametrize(("size", "nulls"), [(64, []), (64, [0, 1, 32, 63]), (21, [3])])
-@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.parametrize("name", UNITARY)
 def test_every_scheme_keeps_the_contract(name, size, nulls):
     scheme = pickle.loads(pickle.dumps(make_scheme(name, nulls=nulls, oversampling=6)))
     symbols = SYMBOLS[:, :size].copy()
@@ -35,7 +38,7 @@ def test_every_scheme_keeps_the_contract(name, size, nulls):
     assert not subcarriers[:, nulls].any()
     assert np.allclose(np.linalg.norm(subcarriers, axis=1), np.linalg.norm(symbols, axis=1))
     assert np.allclose(scheme.decode(subcarriers, encoded.side_info), symbols)
-    assert np.allclose(scheme.precode(symbols, 0 * encoded.side_info), symbols)
+    assert name == "dft-s-ofdm" or np.allclose(scheme.precode(symbols, 0 * encoded.side_info), symbols)
     assert np.allclose(papr_db(samples), encoded.papr_db, atol=1e-4)
     if name != "clipping":
         tones = np.exp(2j * np.pi * np.outer(np.arange(size) - size // 2, np.arange(6 * size)) / (6 * size))
@@ -50,7 +53,7 @@ def test_degenerate_blocks_send_zero(name):
     assert (silent.side_info[0], silent.papr_db[0]) == (0, 0)
     tones = scheme.encode(np.eye(64)[[0, 5, 63]])
     assert not tones.side_info.any()
-    assert tones.papr_db.max() < 1e-3
+    assert name == "dft-s-ofdm" or tones.papr_db.max() < 1e-3  # spread, one symbol is a pulse
 
 
 @pytest.mark.parametrize("name", SCHEMES)
@@ -110,7 +113,7 @@ def test_pts_parts_share_the_data_subcarriers_evenly(partition):
 
 
 def test_what_stored_files_rebuild_never_changes():
-    values = [random_symbols(name, 256, 1) for name in MODULATIONS]
+    values = [random_symbols(name, 256, 1) for name in MODULATIONS if name != "pi/2-bpsk"]
     values += [make_scheme(name).precode(SYMBOLS, np.arange(12) * 11) for name in ("slm", "pts", "da-frfdm")]
     values += [encode_side_info(np.arange(128), bits) for bits in (7, 10, 11)]
     digits = np.round(np.concatenate([v.ravel() for v in values]).view(float) * 1000).astype("<i4")

@@ -10,8 +10,10 @@ from waveforms.schemes.clipping import Clipping
 from waveforms.schemes.eigen import DaFrfdmEigen
 from waveforms.schemes.ofdm import Ofdm
 from waveforms.schemes.pts import Pts
+from waveforms.schemes.reservation import ToneReservation
 from waveforms.schemes.selective import PhaseScheme
 from waveforms.schemes.slm import Slm
+from waveforms.schemes.spread import DftSpread
 
 __all__ = ["SCHEMES", "Encoded", "PhaseScheme", "Scheme", "configure", "make_scheme"]
 
@@ -25,6 +27,8 @@ SCHEMES: dict[str, type[Scheme]] = {
         DaFrfdm,
         DaFrfdmExhaustive,
         DaFrfdmEigen,
+        DftSpread,
+        ToneReservation,
     )
 }
 

@@ -43,7 +43,7 @@ class Scheme:
     def __post_init__(self) -> None:
         self._require_whole("oversampling", 1, MAX_OVERSAMPLING)
         if not isinstance(self.nulls, list | tuple | range | np.ndarray) or not all(
-            _is_whole(k) and 0 <= k < MAX_SUBCARRIERS for k in self.nulls
+            is_whole(k) and 0 <= k < MAX_SUBCARRIERS for k in self.nulls
         ):
             raise self._bad_option("nulls", "a list of subcarrier indices from 0 to N − 1")
         object.__setattr__(self, "nulls", tuple(sorted({int(k) for k in self.nulls})))
@@ -57,6 +57,11 @@ class Scheme:
     def side_bits(self) -> int:
         """Bits of side information a block."""
         return int(self.choices - 1).bit_length()
+
+    @property
+    def search_cost(self) -> float:
+        """About how many inverse FFTs of N·L points a block costs a transmitter. By default, one for each choice."""
+        return float(self.choices)
 
     def choose(self, symbols: Complex) -> Integers:
         """Each block's side information. By default all ``choices`` are tried, for the lowest peak."""
@@ -105,7 +110,7 @@ class Scheme:
 
     def check_size(self, subcarriers: int) -> None:
         """Refuse a subcarrier count that the options cannot serve, before any work is done."""
-        if not _is_whole(self.choices) or self.choices < 1:
+        if not is_whole(self.choices) or self.choices < 1:
             raise self._bad_option("choices", "a property that gives a whole number from 1")
         if not 1 <= subcarriers <= MAX_SUBCARRIERS:
             raise ValueError(f"{self.name} takes 1 to {MAX_SUBCARRIERS} subcarriers, got {subcarriers}")
@@ -169,9 +174,15 @@ class Scheme:
 
     def _require_whole(self, option: str, lowest: int, highest: int) -> None:
         value = getattr(self, option)
-        if not _is_whole(value) or not lowest <= value <= highest:
+        if not is_whole(value) or not lowest <= value <= highest:
             raise self._bad_option(option, f"a whole number from {lowest} to {highest}")
         object.__setattr__(self, option, int(value))
+
+    def _require_number(self, option: str, lowest: float, highest: float) -> None:
+        value = getattr(self, option)
+        if not (is_whole(value) or isinstance(value, float | np.floating)) or not lowest <= value <= highest:
+            raise self._bad_option(option, f"a number from {lowest:g} to {highest:g}")
+        object.__setattr__(self, option, float(value))
 
     def _require_flag(self, option: str) -> None:
         if not isinstance(getattr(self, option), bool | np.bool_):
@@ -191,5 +202,5 @@ def unknown(kind: str, given: object, known: Sequence[str]) -> ValueError:
     return ValueError(f"unknown {kind} {given!r}; {hint} from {', '.join(known)}")
 
 
-def _is_whole(value: object) -> bool:
+def is_whole(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)

@@ -57,6 +57,13 @@ class DaFrfdm(ChirpScheme):
         super().__post_init__()
         self._require_whole("candidates", 1, MAX_CHOICES)
 
+    @property
+    def search_cost(self) -> float:
+        """A derivative takes two transforms of 4N points. A quarter of the coarse intervals are searched finely,
+        and about one angle in twelve becomes a candidate."""
+        derivatives = len(coarse_edges(self.grid, self.choices)) + self.choices / 4
+        return min(self.candidates, max(self.choices / 12, 1)) + derivatives * 2 * 4 / self.oversampling
+
     def _build_table(self, subcarriers: int) -> "Table":
         # One more angle than can be sent: the slope is needed at the end of the last interval.
         return self._rows(self.choices + 1, subcarriers)

@@ -28,6 +28,10 @@ class Clipping(Scheme):
         if not number or isinstance(self.ratio, bool) or not 0 < self.ratio < math.inf:
             raise self._bad_option("ratio", "a positive number (peak over RMS amplitude, not dB)")
 
+    @property
+    def search_cost(self) -> float:
+        return 3.0 if self.filtered else 1.0
+
     def to_samples(self, subcarriers: Complex) -> Complex:
         samples = super().to_samples(subcarriers)
         samples *= self.ratio / np.maximum(np.abs(unit_power(samples)), self.ratio)

@@ -33,6 +33,11 @@ class Pts(PhaseScheme):
     def choices(self) -> int:
         return 1 << (self.parts - 1)
 
+    @property
+    def search_cost(self) -> float:
+        """One transform for each part. Each choice is then a sum and a peak, about an eighth of the work of one."""
+        return self.parts + (self.choices - 1) / 8
+
     def check_size(self, subcarriers: int) -> None:
         super().check_size(subcarriers)
         carrying = subcarriers - len(self.nulls)
