@@ -118,6 +118,39 @@ def polynomial_terms(
     return np.array(terms, dtype=np.int64)
 
 
+def with_conjugate_terms(terms: Integers, order: int, taps: int, shifts: int) -> Integers:
+    """Add a fourth column, which is 1 for x[n − delay]² · conj(x[n − delay − shift]) · |x[n − delay]|^(power − 2).
+
+    A filter before the nonlinearity makes such terms, and no envelope can stand in for them.
+    """
+    more = [
+        (d, sign * shift, p, 1)
+        for shift in range(1, shifts + 1)
+        for sign in (1, -1)
+        for p in range(2, order + 1)
+        for d in range(taps)
+    ]
+    return np.vstack([np.pad(terms, ((0, 0), (0, 1))), more]) if more else terms
+
+
+def four_columns(terms: Integers) -> Integers:
+    return np.pad(terms, ((0, 0), (0, 4 - terms.shape[1])))
+
+
+def require_terms(terms: Integers, coefficients: Complex, max_amplitude: float) -> None:
+    """For a polynomial that comes from a file."""
+    terms, coefficients = np.asarray(terms), np.asarray(coefficients)
+    if terms.dtype.kind != "i" or terms.ndim != 2 or terms.shape[1] not in (3, 4) or not len(terms):
+        raise ValueError("its terms are not rows of three or four whole numbers")
+    _, _, powers, conjugate = four_columns(terms).T
+    if np.abs(terms).max() > 10_000 or (powers < 2 * conjugate).any() or not np.isin(conjugate, (0, 1)).all():
+        raise ValueError("a term's delay or power is out of range")
+    if coefficients.dtype.kind not in "fc" or coefficients.shape != (len(terms),):
+        raise ValueError("it has not one coefficient for each term")
+    if not (np.isfinite(coefficients).all() and coefficients.any() and 0 < max_amplitude < np.inf):
+        raise ValueError("its coefficients or its range are zero, or not finite")
+
+
 def limit_amplitude(samples: Complex, limit: float) -> Complex:
     out: Complex = samples * (limit / np.maximum(np.abs(samples), limit))
     return out
@@ -125,7 +158,8 @@ def limit_amplitude(samples: Complex, limit: float) -> Complex:
 
 @dataclass(frozen=True, eq=False)
 class Polynomial(Amplifier):
-    """A memory polynomial, generalised when some terms have a shift (see ``polynomial_terms``).
+    """A memory polynomial, generalised when some terms have a shift (see ``polynomial_terms`` and
+    ``with_conjugate_terms``).
 
     The coefficients apply to x / max_amplitude. A polynomial diverges past the largest amplitude it was
     fitted on, so the model saturates there, and warns.
@@ -161,21 +195,24 @@ class Polynomial(Amplifier):
         spectrum = fft.fft(x)
         total = np.zeros(len(x), complex)
         for shift in np.unique(self.terms[:, 1]):
-            envelope: Real = np.minimum(np.abs(fft.ifft(spectrum * unit_delay ** int(shift))), 1.0)
-            for power, first, taps in self._filters(shift):
+            shifted = fft.ifft(spectrum * unit_delay ** int(shift))
+            envelope: Real = np.minimum(np.abs(shifted), 1.0)
+            for power, conjugate, first, taps in self._filters(shift):
                 response = np.polyval(taps[::-1], unit_delay) * unit_delay**first
-                total += response * fft.fft(x * envelope**power)
+                factor = x * np.conj(shifted) * np.abs(x) ** (power - 2) if conjugate else envelope**power
+                total += response * fft.fft(x * factor)
         out: Complex = fft.ifft(total)
         return out
 
-    def _filters(self, shift: int) -> Iterator[tuple[int, int, Complex]]:
-        """For each power at this shift: the power, the first delay, and the taps from there on."""
-        for power in np.unique(self.terms[self.terms[:, 1] == shift, 2]):
-            rows = (self.terms[:, 1] == shift) & (self.terms[:, 2] == power)
-            delays = self.terms[rows, 0]
+    def _filters(self, shift: int) -> Iterator[tuple[int, int, int, Complex]]:
+        """For each product at this shift: its power and kind, the first delay, and the taps from there on."""
+        terms = four_columns(self.terms)
+        for power, conjugate in np.unique(terms[terms[:, 1] == shift, 2:], axis=0).tolist():
+            rows = (terms[:, 1:] == (shift, power, conjugate)).all(axis=1)
+            delays = terms[rows, 0]
             taps = np.zeros(delays.max() - delays.min() + 1, complex)
             taps[delays - delays.min()] = self.coefficients[rows]
-            yield int(power), int(delays.min()), taps
+            yield power, conjugate, int(delays.min()), taps
 
     def scaled(self, input_factor: float, output_factor: float) -> Self:
         coefficients = self.coefficients * output_factor

@@ -5,14 +5,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.amplifiers import Amplifier, Polynomial, Rapp, Saleh, limit_amplitude, polynomial_terms
-from waveforms.arrays import Complex, Integers, Real
+from calibration.amplifiers import (
+    Amplifier,
+    Polynomial,
+    Rapp,
+    Saleh,
+    limit_amplitude,
+    polynomial_terms,
+    with_conjugate_terms,
+)
+from calibration.least_squares import Equations, basis, chunks, equations, reach_of
+from calibration.small_signal import adjacent_error_db, gain_stray_db, perturbation, unvisited
+from waveforms.arrays import Complex, Integers
 from waveforms.receiver.alignment import nmse_db
 
 MODELS = ("gmp", "mp", "rapp", "saleh")
 MAX_TERMS = 2000
-_CHUNK = 8192
-_RIDGES = 2e-6, 1e-7  # they cost up to 0.2 dB of NMSE on real captures
+_CONJUGATE_TAPS = 3  # more gain nothing on real captures
+_EXCERPT = 8192  # samples of the record to which the small signal is added
+_DRIVES = 1.0, 0.4, 0.0  # of the record's own, at which the answer to it is held
+_WEIGHTS = np.logspace(-5, 1.5, 27)
+_PRICE_DB = 1.2  # of NMSE, that good behaviour may cost
+_STRAY_DB = 2.0  # beside the band; to get within this it may cost more
 
 
 @dataclass(frozen=True)
@@ -31,65 +45,80 @@ class Orders:
             raise ValueError("a polynomial needs at least one tap, and no negative order")
         if (count := (self.order + 1) * self.taps + 2 * math.prod(cross)) > MAX_TERMS:
             raise ValueError(f"these orders make {count} terms; the limit is {MAX_TERMS}")
-        return polynomial_terms(self.order, self.taps, min(2, (self.taps - 1) // 2), *cross)
+        terms = polynomial_terms(self.order, self.taps, min(2, (self.taps - 1) // 2), *cross)
+        return with_conjugate_terms(terms, cross[0], min(cross[1], _CONJUGATE_TAPS), cross[2])
 
 
 @dataclass(frozen=True)
 class Fit:
+    """The errors are on the last fifth of the record, which the fit has not seen."""
+
     model: Amplifier
-    nmse_db: float  # on the last fifth of the record, which the fit has not seen
-
-
-def _reach(terms: Integers) -> int:
-    return int(np.abs(terms[:, 0]).max() + np.abs(terms[:, 1]).max())
-
-
-def basis(x: Complex, envelope: Real, terms: Integers, rows: Integers) -> Complex:
-    """[terms, rows]: each term's value at those samples. Past its ends the record wraps round."""
-    reach = _reach(terms)
-    around = np.arange(rows[0] - reach, rows[-1] + reach + 1)
-    x, envelope = x.take(around, mode="wrap"), envelope.take(around, mode="wrap")
-    products = {(s, p): x * np.roll(envelope, s) ** p for s, p in {(s, p) for _, s, p in terms.tolist()}}
-    return np.array([products[s, p][reach - d : reach - d + len(rows)] for d, s, p in terms.tolist()])
-
-
-def chunks(start: int, stop: int) -> list[Integers]:
-    return [np.arange(first, min(first + _CHUNK, stop)) for first in range(start, stop, _CHUNK)]
-
-
-def solve(
-    x: Complex, y: Complex, terms: Integers, start: int, stop: int, ridges: tuple[float, float]
-) -> Complex:
-    """Least squares on samples ``start`` to ``stop``, in bounded memory. ``x`` peaks near 1.
-
-    The record says little of the gain outside its own band, where free taps reach +30 dB. ``ridges``, on the
-    linear and on the other terms with memory, pull the model towards a static one there.
-    """
-    x = x.astype(complex)
-    envelope = np.abs(x)
-    gram, moment = np.zeros((len(terms), len(terms)), complex), np.zeros(len(terms), complex)
-    for rows in chunks(start, stop):
-        values = basis(x, envelope, terms, rows)
-        conjugate = values.conj()
-        gram += conjugate @ values.T
-        moment += conjugate @ y[rows]
-    gram[np.diag_indices_from(gram)] *= 1 + np.where(
-        terms[:, :2].any(axis=1), np.where(terms[:, 2] == 0, *ridges), 1e-9
+    nmse_db: float
+    adjacent_error_db: float | None = None  # in the worse adjacent channel, over the output in the main one
+    gain_stray_db: float = (
+        0.0  # the most that its gain for a small added signal differs from its static curve's
     )
-    return np.asarray(np.linalg.solve(gram, moment))
 
 
-def _fit_polynomial(x: Complex, y: Complex, split: int, terms: Integers, rate_hz: float | None) -> Fit:
-    reach = _reach(terms)
+def _manners(excerpt: Complex, static: Polynomial, terms: Integers) -> Equations:
+    """That a small signal added to the record is answered as the static curve answers it, at any frequency."""
+    rows, small, total = np.arange(len(excerpt)), perturbation(excerpt), Equations.none(len(terms))
+    for drive in _DRIVES:
+        before, after = drive * excerpt, limit_amplitude(drive * excerpt + small, 1.0)
+        values = basis(after, np.abs(after), terms, rows) - basis(before, np.abs(before), terms, rows)
+        total += Equations.of(values, static.static(after) - static.static(before))
+    return total
+
+
+def _well_behaved(x: Complex, y: Complex, terms: Integers, data: Equations) -> Complex:
+    """A record says little of the gain outside its own band, where free taps reach +30 dB and more.
+
+    So the fit is also held to ``_manners``, as firmly as the record allows.
+    """
+    flat = polynomial_terms(int(terms[:, 2].max()), taps=1)
+    static = Polynomial(flat, equations(x, y, flat, 0, len(x)).solve(), 1.0)
+    excerpt = _busiest(x)
+    manners, beside = _manners(excerpt, static, terms), unvisited(excerpt)
+    tries = [(data + manners * (weight * data.rows / manners.rows)).solve() for weight in _WEIGHTS]
+    affordable = max(data.error(data.solve()), 1e-9 * data.energy) * 10 ** (_PRICE_DB / 10)
+    first = max(sum(data.error(coefficients) <= affordable for coefficients in tries) - 1, 0)
+    for coefficients in tries[first::2]:
+        if gain_stray_db(Polynomial(terms, coefficients, 1.0), excerpt)[beside].max(initial=0) <= _STRAY_DB:
+            return coefficients
+    # The record itself insists on such a gain, as it does behind a filter.
+    return tries[first]
+
+
+def _busiest(x: Complex) -> Complex:
+    """An excerpt about the highest peak."""
+    start = max(min(int(np.argmax(np.abs(x))) - _EXCERPT // 2, len(x) - _EXCERPT), 0)
+    return x[start : start + _EXCERPT]
+
+
+def _fit_polynomial(
+    x: Complex, y: Complex, split: int, terms: Integers, rate_hz: float | None, unconstrained: bool
+) -> Fit:
+    reach = reach_of(terms)
     if split - reach < 4 * len(terms) or len(x) - split <= reach:
         raise ValueError(f"{len(x)} samples are too few for {len(terms)} terms; lower the orders")
     top = float(np.abs(x[:split]).max())
-    x = limit_amplitude(x / top, 1.0)
-    coefficients = solve(x, y, terms, reach, split, _RIDGES)
+    x = limit_amplitude(x.astype(complex) / top, 1.0)
+    data = equations(x, y, terms, reach, split)
+    coefficients = (
+        data.solve() if unconstrained or not reach else _well_behaved(x[:split], y[:split], terms, data)
+    )
     # The test's taps see the true samples before it.
-    predicted = [coefficients @ basis(x, np.abs(x), terms, rows) for rows in chunks(split, len(x) - reach)]
-    error_db = nmse_db(y[split : len(x) - reach], np.concatenate(predicted))
-    return Fit(Polynomial(terms, coefficients, top, rate_hz), error_db)
+    envelope, test = np.abs(x), slice(split, len(x) - reach)
+    predicted = np.concatenate(
+        [coefficients @ basis(x, envelope, terms, rows) for rows in chunks(split, test.stop)]
+    )
+    return Fit(
+        Polynomial(terms, coefficients, top, rate_hz),
+        nmse_db(y[test], predicted),
+        adjacent_error_db(x[test], y[test], predicted),
+        float(gain_stray_db(Polynomial(terms, coefficients, 1.0), _busiest(x[:split])).max()),
+    )
 
 
 def _fit_curve(x: Complex, y: Complex, split: int, name: str) -> Fit:
@@ -110,7 +139,8 @@ def _fit_curve(x: Complex, y: Complex, split: int, name: str) -> Fit:
         lambda p: (kind(*p).static(u) - v).astype(complex).view(float), start, bounds=(lower, upper)
     )
     model = kind(*best.x.tolist()).scaled(x_top, y_top)
-    return Fit(model, nmse_db(y[split:], model.static(x[split:])))
+    predicted = model.static(x[split:])
+    return Fit(model, nmse_db(y[split:], predicted), adjacent_error_db(x[split:], y[split:], predicted))
 
 
 def fit_model(
@@ -119,8 +149,13 @@ def fit_model(
     model: str = "gmp",
     orders: Orders | None = None,
     sample_rate_hz: float | None = None,
+    *,
+    unconstrained: bool = False,
 ) -> Fit:
-    """Fit on the first four fifths of an aligned pair, and score on the rest."""
+    """Fit on the first four fifths of an aligned pair, and score on the rest.
+
+    ``unconstrained`` is plain least squares: the best score, from a model that holds for this signal alone.
+    """
     if model not in MODELS:
         raise ValueError(f"unknown model {model!r}; choose from {', '.join(MODELS)}")
     if len(reference) != len(capture):
@@ -131,5 +166,5 @@ def fit_model(
     if model in ("rapp", "saleh"):
         return _fit_curve(reference, capture, split, model)
     return _fit_polynomial(
-        reference, capture, split, (orders or Orders()).terms(model == "gmp"), sample_rate_hz
+        reference, capture, split, (orders or Orders()).terms(model == "gmp"), sample_rate_hz, unconstrained
     )

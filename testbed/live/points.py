@@ -3,23 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from calibration.predistortion import Predistorter
 from drivers.roles import UnsupportedError
 from testbed.config.axes import Setting
 from testbed.live.control import Controller
+from testbed.live.linearising import Lineariser, Round, Score
 from testbed.live.preflight import Preflight
 from testbed.live.safety import Signal
-from testbed.live.servo import START_BELOW_DB, Landing, servo
+from testbed.live.servo import START_BELOW_DB, TOLERANCE_DB, Landing, servo
 from testbed.live.watch import Watch
+from testbed.offline.before_after import plain_of
 from testbed.offline.point import Details, Point, examine, summarise, unmeasured
+from testbed.offline.predistorted import DID_NOT_HOLD, NOT_LEARNED, NOTHING_KEPT
 from testbed.playing import Playable
-from testbed.records import Burst, PointRecord
+from testbed.records import Burst, Learning, PointRecord
 from waveforms.arrays import Complex
-from waveforms.metrics import db, inner, papr_db
+from waveforms.metrics import db
 from waveforms.receiver.acquisition import ReceiveError
-from waveforms.receiver.alignment import nmse_db
 
 _SPARE_DB = 0.25  # later bursts may show a little more gain than the first
+_MOST_FOLLOWED_DB = 0.5  # by which the input rises in one round of learning
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,59 +105,82 @@ class PointTaker:
         landing = servo(measure, setting.level_dbm, start_dbm, highest_dbm)
         return replace(takes[0], landing=landing)
 
-    def _train(self, setting: Setting, input_dbm: float) -> tuple[Predistorter, float]:
-        """Learn on another payload, and keep the most linear round. Also the input that it settled on."""
-        key, options = (setting.scheme, setting.modulation), self._plan.predistortion
-        playable = self._flight.training[key]
-        # Peaks between the samples count too, and a limited peak regrows a little there.
-        limit_db = papr_db(self._flight.playables[key].samples) + options.max_expansion_db - 0.3
-        current = Predistorter.untrained(options.orders.terms(generalised=True), playable.samples, limit_db)
-        best, best_db = (current, input_dbm), 0.0
-        for rounds in range(options.iterations + 1):
-            played = current(playable.samples)
-            taken = self._take(playable, Signal.of(playable, played), setting, input_dbm)
-            if taken.details is None or len(taken.details.output) < len(played):
-                break
-            output = taken.details.output[: len(played)]
-            gain = inner(playable.samples, output) / len(played)
-            if (error_db := nmse_db(output, gain * playable.samples)) < best_db:
-                best, best_db = (current, input_dbm), error_db
-            running_away = error_db > best_db + 3
-            if running_away or rounds == options.iterations:
-                break
-            current = current.learn(playable.samples, played, output)
-            if self._plan.sweep.swept == "output":  # stay a little under the target as the gain moves
-                step_db = min(setting.level_dbm - 0.1 - db(taken.details.measurement.power), 0.5)
-                input_dbm = min(input_dbm + step_db, self.highest_input_dbm(setting))
-        return best
+    def _at_level(self, setting: Setting, signal: Signal, start_dbm: float | None = None) -> Taken:
+        """The plan's waveform, or a signal in its place. ``start_dbm`` is where a servo begins."""
+        playable = self._flight.playables[setting.scheme, setting.modulation]
+        if self._plan.sweep.swept == "input":
+            return self._take(playable, signal, setting, setting.level_dbm)
+        if start_dbm is None:
+            start_dbm = setting.level_dbm - self._control.rig.bench.amplifier.gain_db - START_BELOW_DB
+        return self._servo(setting, playable, signal, start_dbm)
+
+    def _learn(self, index: int, setting: Setting, lineariser: Lineariser, plain: Taken) -> Round | None:
+        def play(signal: Signal, input_dbm: float) -> Details | None:
+            return self._take(lineariser.playable, signal, setting, input_dbm).details
+
+        def follow(input_dbm: float, output_dbm: float) -> float:
+            """Towards an output target, from below, as predistortion moves the gain."""
+            if plain.landing is None:
+                return input_dbm
+            step_db = min(setting.level_dbm - TOLERANCE_DB / 2 - output_dbm, _MOST_FOLLOWED_DB)
+            return min(
+                input_dbm + step_db if plain.landing.reached else input_dbm, self.highest_input_dbm(setting)
+            )
+
+        input_dbm = plain.landing.input_dbm if plain.landing else setting.level_dbm
+        return lineariser.learn(play, input_dbm, follow, self._learned_before(index, setting))
+
+    def _predistorted(
+        self, index: int, setting: Setting, plain: Taken
+    ) -> tuple[Taken, Predistorter | None, Learning | None]:
+        """What was learned is played only if it also beats ``plain``, the plan's own waveform at this level."""
+        if plain.details is None:
+            return plain, None, None
+        key, flight, options = (setting.scheme, setting.modulation), self._flight, self._plan.predistortion
+        playable, before = flight.playables[key], Score.of(plain.details)
+        lineariser = Lineariser(options, playable, flight.training[key], flight.crest_db(*key, True))
+        kept = self._learn(index, setting, lineariser, plain)
+        learning = Learning(
+            method=options.method or "polynomial",
+            kept=0,
+            evm_db=np.array([score.evm_db for score in lineariser.scores], float),
+            aclr_db=np.array([score.aclr_db for score in lineariser.scores], float),
+            started_from=lineariser.started_from,
+            warning=NOTHING_KEPT if len(lineariser.scores) > 1 else NOT_LEARNED,
+            plain=plain_of(plain.details, playable, before.aclr_db),
+        )
+        if kept and (applied := lineariser.apply(kept)):
+            predistorter, signal = applied
+            taken = self._at_level(setting, signal, kept.input_dbm)
+            if taken.details and (after := Score.of(taken.details)).beats(before):
+                predistorter = predistorter and replace(
+                    predistorter,
+                    sample_rate_hz=playable.sample_rate_hz,
+                    bandwidth_hz=playable.bandwidth_hz,
+                    frequency_hz=setting.frequency_hz,
+                    input_dbm=taken.burst.input_dbm,
+                )
+                return taken, predistorter, replace(learning, kept=kept.number, warning=after.doubt(before))
+            learning = replace(learning, warning=DID_NOT_HOLD)
+        start_dbm = plain.landing.input_dbm if plain.landing else None
+        return self._at_level(setting, flight.signals[key], start_dbm), None, learning
 
     def measure(self, index: int, setting: Setting) -> tuple[PointRecord, Point, ReceiveError | None]:
         """The point's record for the log, its results, and why it has no metrics if it has none."""
-        key, by_output = (setting.scheme, setting.modulation), self._plan.sweep.swept == "output"
-        playable, signal, input_dbm = (
-            self._flight.playables[key],
-            self._flight.signals[key],
-            setting.level_dbm,
-        )
+        key = setting.scheme, setting.modulation
+        playable = self._flight.playables[key]
         if world := self._control.rig.world:
             world.begin_point(setting.seed_text, repr((setting.frequency_hz, setting.repeat)))
-        taken, predistorter = None, None
-        if by_output:
-            start_dbm = setting.level_dbm - self._control.rig.bench.amplifier.gain_db - START_BELOW_DB
-            first = replace(setting, level_dbm=setting.level_dbm - (0.5 if setting.predistorted else 0.0))
-            taken = self._servo(first, playable, signal, start_dbm)
-            input_dbm = taken.burst.input_dbm
-        if setting.predistorted and not (taken and taken.error):
-            predistorter, input_dbm = self._train(setting, input_dbm)
-            signal = Signal.of(playable, predistorter(playable.samples))
-            taken = self._servo(setting, playable, signal, input_dbm - 0.2) if by_output else None
-        taken = taken or self._take(playable, signal, setting, input_dbm)
+        taken, predistorter, learning = self._at_level(setting, self._flight.signals[key]), None, None
+        if setting.predistorted:
+            taken, predistorter, learning = self._predistorted(index, setting, taken)
         record = PointRecord(
             index=index,
             setting=setting,
             burst=taken.burst,
             played=taken.played,
             predistorter=predistorter,
+            learning=learning,
             target_reached=taken.landing.reached if taken.landing else None,
             servo_captures=taken.landing.captures if taken.landing else None,
         )

@@ -4,6 +4,10 @@ from testbed.config.predistortion import Predistortion
 from testbed.records import PointRecord
 
 NOTHING_BETTER = "the predistorter found nothing to improve"
+_PLAIN = "so the plain signal was played"
+NOTHING_KEPT = f"{NOTHING_BETTER} without making EVM or ACLR worse, {_PLAIN}"
+DID_NOT_HOLD = f"what the predistorter gained while learning did not hold when it was scored, {_PLAIN}"
+NOT_LEARNED = f"the predistorter's bursts could not be measured, or kept within max_expansion_db, {_PLAIN}"
 BOUND = "direct predistortion is scored on the very waveform that it learned, so it is a bound, not a design"
 
 
