@@ -10,6 +10,8 @@ import numpy as np
 
 from waveforms.arrays import Complex, Integers, Real
 
+_CACHED = 8192  # samples
+
 
 class ModelRangeWarning(UserWarning):
     """A fitted model was driven past the largest amplitude that it was fitted on."""
@@ -156,6 +158,17 @@ def limit_amplitude(samples: Complex, limit: float) -> Complex:
     return out
 
 
+def _horner(taps: Complex, z: Complex) -> Complex:
+    """Σ taps[k]·z^k, in place: np.polyval's temporaries would cost as much as the FFTs."""
+    total = np.full(len(z), taps[-1])
+    for first in range(0, len(z), _CACHED):
+        part, at = total[first : first + _CACHED], z[first : first + _CACHED]
+        for tap in taps[-2::-1]:
+            part *= at
+            part += tap
+    return total
+
+
 @dataclass(frozen=True, eq=False)
 class Polynomial(Amplifier):
     """A memory polynomial, generalised when some terms have a shift (see ``polynomial_terms`` and
@@ -198,7 +211,7 @@ class Polynomial(Amplifier):
             shifted = fft.ifft(spectrum * unit_delay ** int(shift))
             envelope: Real = np.minimum(np.abs(shifted), 1.0)
             for power, conjugate, first, taps in self._filters(shift):
-                response = np.polyval(taps[::-1], unit_delay) * unit_delay**first
+                response = _horner(taps, unit_delay) * unit_delay**first
                 factor = x * np.conj(shifted) * np.abs(x) ** (power - 2) if conjugate else envelope**power
                 total += response * fft.fft(x * factor)
         out: Complex = fft.ifft(total)

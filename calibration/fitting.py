@@ -24,9 +24,9 @@ MAX_TERMS = 2000
 _CONJUGATE_TAPS = 3  # more gain nothing on real captures
 _EXCERPT = 8192  # samples of the record to which the small signal is added
 _DRIVES = 1.0, 0.4, 0.0  # of the record's own, at which the answer to it is held
-_WEIGHTS = np.logspace(-5, 1.5, 27)
-_PRICE_DB = 1.2  # of NMSE, that good behaviour may cost
-_STRAY_DB = 2.0  # beside the band; to get within this it may cost more
+_WEIGHTS = np.logspace(-5, 1.5, 40)
+_PRICE_DB = 0.25  # of NMSE, that good behaviour may cost
+_STRAY_DB = 2.2  # beside the band; to get within this it may cost more
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,7 @@ class Fit:
     model: Amplifier
     nmse_db: float
     adjacent_error_db: float | None = None  # in the worse adjacent channel, over the output in the main one
-    gain_stray_db: float = (
-        0.0  # the most that its gain for a small added signal differs from its static curve's
-    )
+    gain_stray_db: float = 0.0  # of its gain for a small signal from its static curve's, at the worst
 
 
 def _manners(excerpt: Complex, static: Polynomial, terms: Integers) -> Equations:
@@ -80,10 +78,12 @@ def _well_behaved(x: Complex, y: Complex, terms: Integers, data: Equations) -> C
     static = Polynomial(flat, equations(x, y, flat, 0, len(x)).solve(), 1.0)
     excerpt = _busiest(x)
     manners, beside = _manners(excerpt, static, terms), unvisited(excerpt)
-    tries = [(data + manners * (weight * data.rows / manners.rows)).solve() for weight in _WEIGHTS]
+    tries: list[Complex] = [
+        (data + manners * (weight * data.rows / manners.rows)).solve() for weight in _WEIGHTS
+    ]
     affordable = max(data.error(data.solve()), 1e-9 * data.energy) * 10 ** (_PRICE_DB / 10)
     first = max(sum(data.error(coefficients) <= affordable for coefficients in tries) - 1, 0)
-    for coefficients in tries[first::2]:
+    for coefficients in tries[first:]:
         if gain_stray_db(Polynomial(terms, coefficients, 1.0), excerpt)[beside].max(initial=0) <= _STRAY_DB:
             return coefficients
     # The record itself insists on such a gain, as it does behind a filter.

@@ -24,6 +24,7 @@ _CURVE_SAMPLES = 50_000
 _BANDS_A_CHANNEL = 8  # in which T is estimated
 _ADJACENT_WEIGHT = 4.0
 _LEAST_DAMPING = 0.01
+_DAMPED_SYMBOLS = 3  # over which a waveform's own correction takes the error's power
 _RIDGE = 1e-6
 _SEGMENT_SYMBOLS = 200
 _MOST_SAMPLES = 48_000  # that a polynomial is fitted on
@@ -41,13 +42,13 @@ class Observation:
     along: Complex
     across: Complex
 
-    @property
-    def damping(self) -> float:
-        """λ, the price of changing the drive. A large error is of saturated peaks, which must not be chased."""
-        return max(2 * math.sqrt(mean_power(self.error) / len(self.error)), _LEAST_DAMPING)
-
     def answer(self, change: Complex) -> Complex:
         return np.asarray(self.along * change + self.across * np.conj(change))
+
+
+def _damping(error_power: Real | float) -> Real:
+    """λ, the price of changing the drive. A large error is of saturated peaks, which must not be chased."""
+    return np.asarray(np.maximum(2 * np.sqrt(np.abs(error_power)), _LEAST_DAMPING))
 
 
 def _slopes(played: Complex, output: Complex) -> tuple[Complex, Complex]:
@@ -84,7 +85,7 @@ class Learner:
     def _weights(self, frequencies: Real) -> Real:
         offsets, channels = np.abs(frequencies - self._channels.centre_hz), self._channels
         adjacent = np.abs(offsets - channels.spacing_hz) <= channels.bandwidth_hz / 2
-        return np.where(adjacent, _ADJACENT_WEIGHT, 1.0) * (np.abs(frequencies) <= self._view / 2)
+        return np.asarray(np.where(adjacent, _ADJACENT_WEIGHT, 1.0) * (np.abs(frequencies) <= self._view / 2))
 
     def _beside(self, frequencies: Real) -> Complex:
         """T. It is trusted as far as the steps so far explain what followed them."""
@@ -111,13 +112,17 @@ class Learner:
 
     def correct(self, seen: Observation, step: float) -> Complex:
         """The waveform itself, a step on. Conjugate gradients on min ‖T·(a·δ + b·conj δ) + e‖² + λ‖δ‖²."""
+        from scipy.ndimage import uniform_filter1d
+
         beside, weights = self._beside(self._frequencies), self._weights(self._frequencies)
 
         def back(spectrum: Complex) -> Complex:
             samples = fft.ifft(spectrum * weights * np.conj(beside))
             return np.asarray(np.conj(seen.along) * samples + seen.across * np.conj(samples))
 
-        change, damping = np.zeros(len(seen.played), complex), seen.damping
+        span = round(_DAMPED_SYMBOLS / self._channels.bandwidth_hz)
+        damping = _damping(uniform_filter1d(np.abs(fft.ifft(seen.error)) ** 2, span, mode="wrap"))
+        change = np.zeros(len(seen.played), complex)
         direction = left = -back(seen.error)
         for _ in range(_DIRECT_PASSES):
             if not (power := inner(left, left).real) > 0:
@@ -182,7 +187,7 @@ class Learner:
     def _solve(self, seen: Observation, predistorter: Predistorter, error: Complex) -> tuple[Complex, float]:
         """The full step of the coefficients, and the error that it is expected to leave on unseen samples."""
         halves, drive = self._equations(seen, predistorter, error), self._drive_gram(predistorter)
-        price = seen.damping * drive + _RIDGE * np.diag(drive.diagonal())
+        price = _damping(mean_power(error)) * drive + _RIDGE * np.diag(drive.diagonal())
 
         def solution(gram: Real, share: float) -> Real:
             return np.append(np.linalg.solve(gram[:-1, :-1] + share * price, -gram[:-1, -1]), 1.0)

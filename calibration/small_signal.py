@@ -13,7 +13,7 @@ from waveforms.metrics import db, mean_power
 from waveforms.spectrum import welch
 
 _SIZE = 0.02  # of the record's RMS
-_BANDS = 64  # across the sample rate
+_BANDS = 128  # across the sample rate
 _UNVISITED_DB = 30.0  # under the strongest band
 
 

@@ -168,6 +168,7 @@ class FrameRecord:
     papr_db: Real
     samples: Complex
     side_bits: int | None = None  # version 1 has none
+    search_cost: int | None = None
     alpha_offset_rad: Real | None = None
     plug_in: PlugInRecord | None = None
 
@@ -186,6 +187,7 @@ class FileRecord:
     sample_rate_hz: float
     bandwidth_hz: float
     file_sha256: str  # of the samples as they were read
+    before_cfr: Complex | None = None  # the file at the same rate, which the EVM is against
 
     def stored(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -1,4 +1,4 @@
-"""Commands that make and use amplifier models."""
+"""Commands that make and use amplifier models and predistorters."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -13,6 +13,13 @@ from testbed.cli.options import PATH, example
 
 def _order(flag: str, what: str) -> Callable[[options.Command], options.Command]:
     return click.option(flag, type=click.IntRange(0), metavar="N", help=what)
+
+
+def _refuse_log(path: Path) -> None:
+    from captures.log import is_log
+
+    if is_log(path):
+        raise ValueError(f"{path} is a log, which not even --force replaces; choose another name")
 
 
 @click.command(
@@ -35,11 +42,23 @@ def _order(flag: str, what: str) -> Callable[[options.Command], options.Command]
 @_order("--cross-order", "The highest power of a shifted envelope. Default: 3.")
 @_order("--cross-taps", "Delays for each of those. Default: 10.")
 @_order("--cross-shifts", "The furthest shift, lagging and leading. Default: 2.")
+@click.option(
+    "--unconstrained",
+    is_flag=True,
+    help="Plain least squares: the best score, but a model for this signal alone.",
+)
 @reading_options
 @options.as_json
 @options.force
 def fit(
-    capture: Path, reference: Path | None, output: Path, model: str, as_json: bool, force: bool, **rest: Any
+    capture: Path,
+    reference: Path | None,
+    output: Path,
+    model: str,
+    unconstrained: bool,
+    as_json: bool,
+    force: bool,
+    **rest: Any,
 ) -> None:
     """Fit an amplifier model to a captured output and its input, or to a log."""
     from calibration.fitting import Orders
@@ -49,13 +68,72 @@ def fit(
     from testbed.offline.files import FileOptions
     from testbed.offline.fits import fit_file
 
+    _refuse_log(output)
     refuse_overwrite(output, force)
     given = {name: value for name in vars(Orders()) if (value := rest.pop(name)) is not None}
-    fitted = fit_file(capture, reference, FileOptions(**rest), model=model, orders=Orders(**given))
+    fitted = fit_file(
+        capture,
+        reference,
+        FileOptions(**rest),
+        model=model,
+        orders=Orders(**given),
+        unconstrained=unconstrained,
+    )
     output.parent.mkdir(parents=True, exist_ok=True)
     save_model(output, fitted.model)
-    show.values({"model": model, "nmse_db": fitted.nmse_db}, as_json)
+    show.values(vars(fitted) | {"model": model}, as_json)
     wrote([output])
 
 
-COMMANDS = (fit,)
+@click.command(epilog=example("testbed predistorter run.h5 --point 1 -o dpd.h5"))
+@click.argument("log", type=PATH)
+@click.option(
+    "--point", type=click.IntRange(0), metavar="N", help="Whose predistorter. Needed if the log has several."
+)
+@options.output("The predistorter file to write.", "FILE")
+@options.as_json
+@options.force
+def predistorter(log: Path, point: int | None, output: Path, as_json: bool, force: bool) -> None:
+    """Save the predistorter that was learned at a point of a log."""
+    from calibration.predistortion import save_predistorter
+    from captures.atomic import refuse_overwrite
+    from testbed.cli import show
+    from testbed.offline.predistorters import conditions_of, predistorter_in
+
+    _refuse_log(output)
+    refuse_overwrite(output, force)
+    found = predistorter_in(log, point)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    save_predistorter(output, found)
+    show.values({"terms": len(found.terms), **conditions_of(found)}, as_json)
+    wrote([output])
+
+
+@click.command(epilog=example("testbed predistort lte.mat lte-dpd.wv --predistorter dpd.h5"))
+@click.argument("source", type=PATH, metavar="IN")
+@click.argument("target", type=PATH, metavar="OUT")
+@click.option(
+    "--predistorter", "saved", type=PATH, required=True, metavar="FILE", help="From `testbed predistorter`."
+)
+@reading_options
+@click.option("--to", metavar="NAME", help="The format to write, if OUT's ending does not say.")
+@options.as_json
+@options.force
+def predistort(
+    source: Path, target: Path, saved: Path, to: str | None, as_json: bool, force: bool, **reading: Any
+) -> None:
+    """Apply a saved predistorter to a waveform file, and say at what level to play it."""
+    from calibration.predistortion import load_predistorter
+    from testbed.cli import show
+    from testbed.offline.files import FileOptions
+    from testbed.offline.predistorters import predistort_file
+
+    _refuse_log(target)
+    done = predistort_file(
+        source, target, load_predistorter(saved), FileOptions(**reading), format=to, force=force
+    )
+    show.values(done.figures, as_json)
+    wrote(done.paths)
+
+
+COMMANDS = (fit, predistorter, predistort)

@@ -99,7 +99,7 @@ def _bytes_needed(flight: Preflight, plan: Plan, done: int, path: Path) -> int:
     captured = sum(each.capture_s(plan.capture.averages) * each.sample_rate_hz for each in playables) / len(
         playables
     )
-    samples = captured + 20_000 + (played if True in sweep.predistortion else 0)
+    samples = captured + 20_000 + (played + 5000 if True in sweep.predistortion else 0)
     points = len(settings := plan.settings())
     if plan.limits.search:
         points += 4 * len(by_curve(settings))

@@ -65,9 +65,9 @@ class PointTaker:
 
     def highest_input_dbm(self, setting: Setting) -> float:
         """Within the bench file's limits, less any gain that it did not declare, and within the source's range."""
-        key = setting.scheme, setting.modulation
+        key = setting.waveform, setting.modulation
         control, signal = self._control, self._flight.signals[key]
-        crest_db = self._flight.crest_db(setting.scheme, setting.modulation, setting.predistorted)
+        crest_db = self._flight.crest_db(setting.waveform, setting.modulation, setting.predistorted)
         drive = next(drive for drive in self._flight.drives if drive.frequency_hz == setting.frequency_hz)
         highest_dbm = control.chain.highest_input_dbm(replace(drive, crest_db=crest_db))
         duration_s = self._flight.playables[key].capture_s(1)
@@ -107,7 +107,7 @@ class PointTaker:
 
     def _at_level(self, setting: Setting, signal: Signal, start_dbm: float | None = None) -> Taken:
         """The plan's waveform, or a signal in its place. ``start_dbm`` is where a servo begins."""
-        playable = self._flight.playables[setting.scheme, setting.modulation]
+        playable = self._flight.playables[setting.waveform, setting.modulation]
         if self._plan.sweep.swept == "input":
             return self._take(playable, signal, setting, setting.level_dbm)
         if start_dbm is None:
@@ -136,7 +136,7 @@ class PointTaker:
         """What was learned is played only if it also beats ``plain``, the plan's own waveform at this level."""
         if plain.details is None:
             return plain, None, None
-        key, flight, options = (setting.scheme, setting.modulation), self._flight, self._plan.predistortion
+        key, flight, options = (setting.waveform, setting.modulation), self._flight, self._plan.predistortion
         playable, before = flight.playables[key], Score.of(plain.details)
         lineariser = Lineariser(options, playable, flight.training[key], flight.crest_db(*key, True))
         kept = self._learn(index, setting, lineariser, plain)
@@ -153,13 +153,6 @@ class PointTaker:
             predistorter, signal = applied
             taken = self._at_level(setting, signal, kept.input_dbm)
             if taken.details and (after := Score.of(taken.details)).beats(before):
-                predistorter = predistorter and replace(
-                    predistorter,
-                    sample_rate_hz=playable.sample_rate_hz,
-                    bandwidth_hz=playable.bandwidth_hz,
-                    frequency_hz=setting.frequency_hz,
-                    input_dbm=taken.burst.input_dbm,
-                )
                 return taken, predistorter, replace(learning, kept=kept.number, warning=after.doubt(before))
             learning = replace(learning, warning=DID_NOT_HOLD)
         start_dbm = plain.landing.input_dbm if plain.landing else None
@@ -167,7 +160,7 @@ class PointTaker:
 
     def measure(self, index: int, setting: Setting) -> tuple[PointRecord, Point, ReceiveError | None]:
         """The point's record for the log, its results, and why it has no metrics if it has none."""
-        key = setting.scheme, setting.modulation
+        key = setting.waveform, setting.modulation
         playable = self._flight.playables[key]
         if world := self._control.rig.world:
             world.begin_point(setting.seed_text, repr((setting.frequency_hz, setting.repeat)))
@@ -186,4 +179,4 @@ class PointTaker:
         )
         if taken.details is None:
             return record, unmeasured(index, setting, str(taken.error)), taken.error
-        return record, summarise(record, playable, taken.details), None
+        return record, summarise(record, playable, taken.details, self._plan.limits), None

@@ -12,6 +12,7 @@ from testbed.offline.pairs import sample_for_sample
 from testbed.offline.run import Run
 
 _log = logging.getLogger("testbed")
+_TRUSTED_STRAY_DB = 3.0
 
 
 def _widest_point(run: Run) -> int:
@@ -29,6 +30,7 @@ def fit_file(
     *,
     model: str = "gmp",
     orders: Orders | None = None,
+    unconstrained: bool = False,
 ) -> Fit:
     """Fit to an output and its input, or to a log, whose model then has the amplifier's own gain and power."""
     options = options or FileOptions()
@@ -36,12 +38,19 @@ def fit_file(
         run = Run(capture)
         index = _widest_point(run) if options.point is None else options.point
         details = run.details(index)
-        return fit_model(details.drive, details.output, model, orders, run.played(index).sample_rate_hz)
-    seen, sent = read_pair(capture, reference, options)
-    if sent is None:
-        raise ValueError(f"{capture} is not a log, so give the amplifier's input with --reference")
-    drive, output, rate_hz = sample_for_sample(seen, sent)
-    fit = fit_model(drive, output, model, orders, rate_hz)
+        drive, output, rate_hz = details.drive, details.output, run.played(index).sample_rate_hz
+    else:
+        seen, sent = read_pair(capture, reference, options)
+        if sent is None:
+            raise ValueError(f"{capture} is not a log, so give the amplifier's input with --reference")
+        drive, output, rate_hz = sample_for_sample(seen, sent)
+    fit = fit_model(drive, output, model, orders, rate_hz, unconstrained=unconstrained)
     if isinstance(fit.model, Polynomial) and fit.model.terms[:, :2].any() and rate_hz is None:
         _log.warning("without --rate the model's memory is in samples, of whatever signal it is given")
+    if fit.gain_stray_db > _TRUSTED_STRAY_DB:
+        _log.warning(
+            "the model's gain for a small signal strays by %.0f dB across the rate; unless the amplifier's does "
+            "too, trust it only for signals like this record's, and not for predistortion",
+            fit.gain_stray_db,
+        )
     return fit

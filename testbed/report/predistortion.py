@@ -11,18 +11,17 @@ from testbed.config.axes import by_curve
 from testbed.offline.before_after import chain_curves, thinned_spectrum
 from testbed.offline.point import Point
 from testbed.offline.predistorted import label_suffix
-from testbed.offline.run import Run, playable_of
+from testbed.offline.run import Run, playable_of, record_of
 from testbed.offline.tables import printable
 from testbed.records import Learning, Plain
-from testbed.report.canvas import FLOOR, canvas
-from testbed.styles import style_of
+from testbed.report.canvas import FLOOR, canvas, style_in
 
 _MOST_SCHEMES = 8
 
 
 def _before_and_after(run: Run, point: Point, plain: Plain) -> Figure:
-    details, colour = run.details(point.index), style_of(point.scheme).colour
-    curves = chain_curves(details, playable_of(run, point.scheme, point.modulation))
+    details, colour = run.details(point.index), style_in(run, point.scheme).colour
+    curves = chain_curves(details, playable_of(run, point.waveform, point.modulation))
     frequencies_hz, density_dbm_per_hz = thinned_spectrum(details.measurement)
     figure, (gain, phase, spectrum) = canvas(run.mode, columns=3, size=(11, 3.5))
 
@@ -50,8 +49,8 @@ def _before_and_after(run: Run, point: Point, plain: Plain) -> Figure:
     return figure
 
 
-def _rounds(axes: Axes, point: Point, learning: Learning, figure_db: str) -> None:
-    style, values_db = style_of(point.scheme), getattr(learning, figure_db)
+def _rounds(run: Run, axes: Axes, point: Point, learning: Learning, figure_db: str) -> None:
+    style, values_db = style_in(run, point.scheme), getattr(learning, figure_db)
     axes.plot(values_db, color=style.colour, marker=style.marker, label=printable(style.label))
     axes.plot(
         learning.kept, values_db[learning.kept], "o", color=style.colour, markersize=10, fillstyle="none"
@@ -62,8 +61,8 @@ def _rounds(axes: Axes, point: Point, learning: Learning, figure_db: str) -> Non
 def _learning_curves(run: Run, shown: Sequence[tuple[Point, Learning]]) -> Figure:
     figure, (aclr, evm) = canvas(run.mode, columns=2, size=(11, 3.4))
     for point, learning in shown:
-        _rounds(aclr, point, learning, "aclr_db")
-        _rounds(evm, point, learning, "evm_db")
+        _rounds(run, aclr, point, learning, "aclr_db")
+        _rounds(run, evm, point, learning, "evm_db")
     aclr.set(xlabel="Round", ylabel="ACLR, dB")
     evm.set(xlabel="Round", ylabel="EVM, dB")
     evm.legend(loc="center left", bbox_to_anchor=(1.01, 0.5))
@@ -80,11 +79,11 @@ def figures(run: Run, points: Sequence[Point], output_dbm: float | None) -> Iter
     curves = by_curve(point for point in points if point.predistorted)
     for number, own in enumerate(list(curves.values())[:_MOST_SCHEMES]):
         point = min(own, key=lambda p: abs((p.output_dbm or 0.0) - aim_dbm))
-        record = run._record(point.index)
+        record = record_of(run, point.index)
         if (learning := record.learning) is None or learning.plain is None:
             continue
         shown.append((point, learning))
-        name = printable(style_of(point.scheme).label + label_suffix(run.plan.predistortion))
+        name = printable(style_in(run, point.scheme).label + label_suffix(run.plan.predistortion))
         caption = f"{name} at {point.output_dbm:.1f} dBm out: predistorter and amplifier together."
         if not learning.kept:
             caption += " No round was kept, so both are of the plain signal."
