@@ -3,12 +3,14 @@
 UHD coerces every request without raising, so each is checked against its range and read back.
 """
 
+import math
 from contextlib import AbstractContextManager
 from typing import Any, Literal
 
 from drivers.context import Context
 from drivers.roles import InstrumentError, ReadBack, UnsupportedError
-from drivers.usrp.radio import Radio, RadioSettings, uhd_errors, wait_for
+from drivers.usrp.families import flat_rate_hz, is_flat
+from drivers.usrp.radio import Radio, RadioSettings, RateError, uhd_errors, wait_for
 
 PASSBAND = 0.8  # of a sample rate, what the radio's half-band filters keep flat
 _CARRIER_TOLERANCE_HZ = 10.0  # the digital mixer's step is well under 1 Hz
@@ -26,16 +28,16 @@ class Chain:
         self._side, self._name, self._transcript = side, name, context.transcript
         self._asked_rate_hz: float | None = None
         self._tuned: tuple[float, float] | None = None  # the carrier, and the master clock it was set under
-        self.radio = Radio.open(settings.address, context, self.label)
+        self.radio = Radio.open(settings, context, self.label, self)
         self.closed = False
         try:
             with self.errors("set up the radio"):
-                self._set_up()
+                self.set_up()
         except BaseException:
             self.close()
             raise
 
-    def _set_up(self) -> None:
+    def set_up(self) -> None:
         settings, device = self.settings, self.radio.device
         if settings.channel >= (channels := getattr(device, f"get_{self._side}_num_channels")()):
             raise self.refusal(f"there is no channel {settings.channel}. Choose from 0 to {channels - 1}")
@@ -59,7 +61,7 @@ class Chain:
     def close(self) -> None:
         if not self.closed:
             self.closed, self.streamer = True, None
-            self.radio.release()
+            self.radio.release(self)
 
     def errors(self, doing: str) -> AbstractContextManager[None]:
         if self.closed:
@@ -119,18 +121,36 @@ class Chain:
         self._asked_rate_hz = rate_hz
         return float(self.state["sample_rate_hz"])
 
-    def rate_refusal(self, rate_hz: float) -> UnsupportedError:
+    def rate_refusal(self, rate_hz: float) -> RateError:
         actual_hz, clock_hz = float(self.state["sample_rate_hz"]), float(self.state["master_clock_hz"])
-        return self.refusal(
-            f"asked for {rate_hz / 1e6:.9g} MS/s, its {clock_hz / 1e6:.9g} MHz master clock gives "
-            f"{actual_hz / 1e6:.9g}. Set master_clock_hz to an even multiple of the rate, or plan for "
-            f"{actual_hz / 1e6:.9g} MS/s"
+        works_hz, family = flat_rate_hz(clock_hz, rate_hz), self.radio.family
+        gives = f"gives {actual_hz / 1e6:.9g}"
+        if math.isclose(actual_hz, rate_hz, rel_tol=1e-7):
+            gives = "is an odd multiple of that, so the band would droop"
+        clocks_hz = family.clocks_hz if family else ()
+        if clock_hz in clocks_hz:  # or it is a relative with other clocks, as an N320 is
+            suited = [
+                hz for hz in clocks_hz if math.isclose(flat_rate_hz(hz, rate_hz), rate_hz, rel_tol=1e-9)
+            ]
+            cure = f"Set master_clock_hz = {suited[0]:.10g}, or plan" if suited else "Plan"
+        else:
+            cure = "Set master_clock_hz to an even multiple of the rate, or plan"
+        return RateError(
+            f"{self.label}: asked for {rate_hz / 1e6:.9g} MS/s, its {clock_hz / 1e6:.9g} MHz master clock "
+            f"{gives}. {cure} for {works_hz / 1e6:.9g} MS/s",
+            rate_hz,
+            works_hz,
         )
 
     def droops(self) -> bool:
-        """An odd ratio of master clock to rate bypasses the half-band filters, and leaves the CIC's droop."""
-        ratio = round(float(self.state["master_clock_hz"]) / float(self.state["sample_rate_hz"]))
-        return ratio > 1 and ratio % 2 == 1
+        return not is_flat(round(float(self.state["master_clock_hz"]) / float(self.state["sample_rate_hz"])))
+
+    def would_retune(self, frequency_hz: float, rate_hz: float) -> bool:
+        """Whether the LO or the master clock may move, on which a radio calibrates itself."""
+        return self._tuned is None or self._tuned[0] != frequency_hz or self.would_move_clock(rate_hz)
+
+    def would_move_clock(self, rate_hz: float) -> bool:
+        return rate_hz != self._asked_rate_hz and not self.radio.clock_is_fixed
 
     def check_carrier(self, frequency_hz: float) -> None:
         """At the rate in force. Uses the front end's range: the overall one counts the digital mixer in."""

@@ -14,6 +14,7 @@ from waveforms.arrays import Complex
 
 _CHUNK_S = 0.02  # one send: long enough to keep Python out of the way, short enough to stop promptly
 _WAIT_S = 0.1
+_AHEAD_S = 0.25  # the most that is queued, since it all plays out after RF off is asked for
 _REPORT_LATENCY_S = 0.003  # allowed for an event to travel from the radio
 _MOST_EVENTS = 4096  # in one look, since a starved radio reports without end
 _TAIL = np.zeros(64, np.complex64)  # ends the burst, and leaves the interpolation filters empty
@@ -28,6 +29,8 @@ class Playback:
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="usrp playback", daemon=True)
         self._events_lock = threading.Lock()
+        self._rate_hz = rate_hz
+        self._on_air_s = -math.inf  # on the host's clock, once it is known
         self._begun = self._ending = self._acknowledged = False
         self.faults: Counter[str] = Counter()
         self.error: str | None = None  # why the thread died
@@ -55,7 +58,12 @@ class Playback:
     def _started(self) -> bool:
         if self.error is not None or self._stop.is_set():
             return True
-        return self._begun and seconds_between(self._start, self._chain.radio.device.get_time_now(0)) > 0
+        if not self._begun:
+            return False
+        asked_s = time.monotonic()
+        if (since_s := seconds_between(self._start, self._chain.radio.device.get_time_now(0))) > 0:
+            self._on_air_s = asked_s - since_s
+        return since_s > 0
 
     def _run(self) -> None:
         try:
@@ -73,15 +81,18 @@ class Playback:
         metadata = self._types.TXMetadata()
         metadata.start_of_burst = metadata.has_time_spec = True
         metadata.time_spec = self._start
-        position, idle = 0, 0
+        sent, idle = 0, 0
         patience = (self._delay_s + self._chain.settings.timeout_s) / _WAIT_S
-        while not self._stop.is_set():
+        while not self._stop.wait(
+            max(sent / self._rate_hz - (time.monotonic() - self._on_air_s) - _AHEAD_S, 0)
+        ):
+            position = sent % self._period
             taken = self._chain.streamer.send(
                 self._loop[position : position + self._chunk], metadata, _WAIT_S
             )
             if taken:
                 metadata.start_of_burst = metadata.has_time_spec = False
-                position, idle, self._begun = (position + taken) % self._period, 0, True
+                sent, idle, self._begun = sent + taken, 0, True
             elif (idle := idle + 1) > patience:
                 raise TimeoutError("the radio stopped taking samples")
 

@@ -12,6 +12,7 @@ from drivers.context import Context
 from drivers.roles import Capture, InstrumentError, ReadBack
 from drivers.settings import ReceiverSettings
 from drivers.usrp.chain import PASSBAND, Chain
+from drivers.usrp.families import flat_rate_hz
 from drivers.usrp.radio import RadioSettings, seconds_between
 from drivers.usrp.source import SHARED_KEY, UsrpSource
 from waveforms.arrays import Complex
@@ -24,6 +25,9 @@ _OVERRANGE = 0.98
 _CHUNK_S = 0.1  # one recv, during which Ctrl-C has to wait
 _SPARE = 4096  # samples of room past the count, so that a read ends where the stream does
 _SILENCE_S = 0.5
+_SCALE_DOUBT_DB = (
+    9.0  # calibration refuses an error of 12 dB, and a radio's own scale varies with the carrier
+)
 _FLUSH_S = 0.05
 _LINK_CURE = (
     "Lower the sample rate, unload the host, or raise num_recv_frames or num_send_frames in the address"
@@ -81,6 +85,7 @@ class UsrpReceiver:
         return self._shared.get(SHARED_KEY)
 
     def check(self, frequency_hz: float, sample_rate_hz: float, duration_s: float) -> None:
+        self._check_scale()
         with self._chain.errors(f"receive at {sample_rate_hz / 1e6:g} MS/s"):
             try:
                 self._count(duration_s, self._set_rate(sample_rate_hz))  # only trying tells
@@ -88,6 +93,15 @@ class UsrpReceiver:
             finally:
                 if self._tuning is not None:
                     self._set_rate(self._tuning[1])
+
+    def _check_scale(self) -> None:
+        family, declared_dbm = self._chain.radio.family, self._settings.full_scale_dbm
+        known_dbm = family.receiver_full_scale_dbm if family else None
+        if known_dbm is not None and abs(declared_dbm - known_dbm) > _SCALE_DOUBT_DB:
+            raise self._chain.refusal(
+                f"its full scale is about {known_dbm:g} dBm at 0 dB gain, not {declared_dbm:g}, so every power "
+                f"would be wrong. Set receiver.full_scale_dbm = {known_dbm:g}"
+            )
 
     def _count(self, duration_s: float, rate_hz: float) -> int:
         if not 0 < (count := duration_s * rate_hz) <= _MOST_SAMPLES:
@@ -99,7 +113,8 @@ class UsrpReceiver:
     def _set_rate(self, rate_hz: float) -> float:
         chain, source = self._chain, self._source
         clock_hz = chain.master_clock_hz()
-        actual_hz = chain.set_rate(rate_hz)
+        # A capture may come at any rate, so a clock that cannot follow the rate is divided where it is flat.
+        actual_hz = chain.set_rate(flat_rate_hz(clock_hz, rate_hz) if chain.radio.clock_is_fixed else rate_hz)
         if source and source.playing and source.radio is chain.radio and chain.master_clock_hz() != clock_hz:
             source.rf_off()
             raise chain.failure("the new rate moved the master clock under the source. Tune with RF off")

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import logging
 import math
 import threading
 
@@ -12,12 +13,16 @@ from drivers.context import Context
 from drivers.roles import InstrumentError, ReadBack
 from drivers.settings import SourceSettings
 from drivers.usrp.chain import Chain
+from drivers.usrp.families import B2XX, B2XX_FRAMES, FRAME_SAMPLES
 from drivers.usrp.playback import Playback
 from drivers.usrp.radio import RadioSettings
 from waveforms.arrays import Complex
 
 SHARED_KEY = "usrp source"  # where a USRP receiver finds the bench's source in ``Context.shared``
+_log = logging.getLogger("testbed")
 _MOST_SAMPLES = 100_000_000
+_LEAST_BUFFER_S = 0.02
+_SILENCE = np.zeros(1024, np.complex64)
 _LOWEST_DBFS = -80.0  # three steps of a 16-bit sample
 _RATE_TOLERANCE = 1e-7  # far below a crystal's own error
 
@@ -43,7 +48,8 @@ class UsrpSource:
         self._waveform: Complex | None = None  # at unit power
         self._scaled: Complex | None = None
         self._playback: Playback | None = None
-        self._wanted_on = False
+        self._wanted_on = self._silent = self._warned = False
+        self._served: set[tuple[float, float]] = set()  # carriers and rates that have been tried
         self._earlier_faults = 0
         self._shared[SHARED_KEY] = self
         atexit.register(self.close)  # Python's own teardown could free the device under the thread
@@ -72,11 +78,29 @@ class UsrpSource:
             raise self._chain.refusal(f"{samples} samples are over its {_MOST_SAMPLES}. Use fewer blocks")
         with self._lock, self._chain.errors(f"send at {sample_rate_hz / 1e6:g} MS/s"):
             if self._playback is None:
+                if (frequency_hz, sample_rate_hz) in self._served:
+                    return  # the amplifier may be biased by now, and a master clock must not move under it
                 self._set_rate(sample_rate_hz)  # only trying tells; ``rf_on`` puts the loaded rate back
             elif self._tuning and sample_rate_hz != self._tuning[1]:
                 raise self._chain.failure("another rate cannot be tried while sending. Turn RF off first")
             self._chain.check_carrier(frequency_hz)
             self._check_gain()
+            self._check_buffer(sample_rate_hz)
+            self._served.add((frequency_hz, sample_rate_hz))
+
+    def _check_buffer(self, rate_hz: float) -> None:
+        frames = self.radio.arguments.get("num_send_frames", "")
+        if self.radio.family is not B2XX or not frames.isdecimal() or int(frames) >= B2XX_FRAMES:
+            return
+        if (buffer_s := int(frames) * FRAME_SAMPLES / rate_hz) < _LEAST_BUFFER_S and not self._warned:
+            self._warned = True
+            _log.warning(
+                "%s: num_send_frames=%s lasts %.1f ms, so a busy host will underflow; set num_send_frames=%d",
+                self._chain.label,
+                frames,
+                1e3 * buffer_s,
+                B2XX_FRAMES,
+            )
 
     def _check_peak(self, peak_dbm: float) -> None:
         settings = self._settings
@@ -89,21 +113,46 @@ class UsrpSource:
             )
 
     def _check_gain(self) -> None:
-        low_db, high_db, _ = self._chain.gain_range_db()
-        if not low_db <= self._settings.gain_db <= high_db:  # UHD would take the nearest, even the highest
+        (low_db, high_db, step_db), gain_db = self._chain.gain_range_db(), self._settings.gain_db
+        if not low_db <= gain_db <= high_db:  # UHD would take the nearest, even the highest
             raise self._chain.refusal(f"gain_db is out of range. Choose from {low_db:g} to {high_db:g}")
+        if step_db > 0 and abs(math.remainder(gain_db - low_db, step_db)) > 0.01:
+            below_db = gain_db - (gain_db - low_db) % step_db
+            raise self._chain.refusal(f"its gain has steps of {step_db:g} dB. Set gain_db = {below_db:g}")
+
+    def would_retune(self, frequency_hz: float, sample_rate_hz: float) -> bool:
+        """Whether loading this may make the radio calibrate its transmitter, with a tone that reaches the port."""
+        return self._chain.would_retune(frequency_hz, sample_rate_hz)
+
+    def hush(self) -> None:
+        """With RF off: take the lowest gain, until the next burst."""
+        with self._lock, self._chain.errors("lower the gain"):
+            if self._playback is not None:
+                raise self._chain.failure("the gain is changed with RF off")
+            self._chain.set_gain(self._chain.gain_range_db()[0])
 
     def _set_rate(self, rate_hz: float) -> None:
-        if abs(self._chain.set_rate(rate_hz) / rate_hz - 1) > _RATE_TOLERANCE:
-            raise self._chain.rate_refusal(rate_hz)
+        chain = self._chain
+        if chain.would_move_clock(rate_hz):
+            self.hush()
+        missed = abs(chain.set_rate(rate_hz) / rate_hz - 1) > _RATE_TOLERANCE
+        # Calibration would take a source's droop for the receiver's, and so spoil the ACLR.
+        if missed or (chain.droops() and self.radio.clock_is_fixed):
+            raise chain.rate_refusal(rate_hz)
 
     def _tune(self, frequency_hz: float, rate_hz: float) -> None:
-        """Put in force, and verify, everything that the level and the spectrum rest on."""
-        chain, gain_db = self._chain, self._settings.gain_db
+        """Put in force, and verify, everything that the spectrum rests on."""
+        chain = self._chain
         with chain.errors(f"tune to {frequency_hz / 1e6:g} MHz at {rate_hz / 1e6:g} MS/s"):
+            if chain.would_retune(frequency_hz, rate_hz):
+                self.hush()
             self._set_rate(rate_hz)
             chain.tune(frequency_hz)
             self._check_gain()
+
+    def _raise_gain(self) -> None:
+        chain, gain_db = self._chain, self._settings.gain_db
+        with chain.errors("set the gain"):
             if abs((actual_db := chain.set_gain(gain_db)) - gain_db) > 0.01:
                 raise chain.refusal(
                     f"gain_db = {gain_db:g} became {actual_db:g}. Set that, and declare its full_scale_dbm"
@@ -138,26 +187,29 @@ class UsrpSource:
             self._chain.record(level_dbm=level_dbm, level_dbfs=level_dbfs)
             return level_dbm
 
-    def rf_on(self) -> None:
+    def rf_on(self, *, silent: bool = False) -> None:
+        """A ``silent`` burst is all zeros, so that only the LO's leakage comes out."""
         with self._lock:
-            if self._playback is not None and self._wanted_on:
+            if self._playback is not None and self._wanted_on and silent == self._silent:
                 self.keep_playing()
                 return
             self.rf_off()  # a burst whose end was not confirmed
-            self._earlier_faults, self._wanted_on = 0, True
+            self._earlier_faults, self._wanted_on, self._silent = 0, True, silent
             self._play()
 
     def _play(self) -> None:
         chain, settings = self._chain, self._settings
+        period = _SILENCE if self._silent else self._scaled
         try:
-            if self._scaled is None or self._tuning is None:
+            if period is None or self._tuning is None:
                 raise chain.failure("RF on needs a waveform and a level. Load one and set the level first")
             self._tune(*self._tuning)
+            self._raise_gain()
             for attempt in range(settings.retries + 1):
                 if not self._wanted_on:  # another thread called ``rf_off``
                     return
                 with chain.errors("start the burst"):
-                    self._playback = Playback(chain, self._scaled, self._tuning[1], settings.delay_s(attempt))
+                    self._playback = Playback(chain, period, self._tuning[1], settings.delay_s(attempt))
                     self._playback.start()
                 self._check_alive(self._playback)
                 if not self._playback.late:

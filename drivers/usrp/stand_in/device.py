@@ -5,13 +5,13 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from drivers.usrp.families import B2XX
 from drivers.usrp.stand_in.hardware import Hardware, Side
 from drivers.usrp.stand_in.streamers import RxStreamer, TxStreamer
 from drivers.usrp.stand_in.values import MetaRange, SensorValue, StreamArgs, TimeSpec, TuneRequest, TuneResult
 
-_LO = MetaRange(50e6, 6e9, 2.5)
 _CLOCKS = MetaRange(5e6, 61.44e6)
-_BANDWIDTHS = MetaRange(200e3, 56e6)
+_CALIBRATED_WITHIN_HZ = 100e6
 _REFERENCES = ("internal", "external", "gpsdo")
 
 
@@ -26,7 +26,7 @@ class _Channel:
             self._hardware.bench.violation(f"the {what} was changed while sending")
 
     def get_usrp_info(self) -> dict[str, str]:
-        return {"mboard_id": "stand-in", "mboard_serial": self._hardware.serial}
+        return {"mboard_id": self._hardware.variant.board_id, "mboard_serial": self._hardware.serial}
 
     def get_antennas(self) -> list[str]:
         return list(self._side.antennas)
@@ -55,7 +55,7 @@ class _Channel:
 
     def set_bandwidth(self, bandwidth_hz: float) -> None:
         self._change("bandwidth")
-        self._side.bandwidth_hz = _BANDWIDTHS.coerce(bandwidth_hz)
+        self._side.bandwidth_hz = self._hardware.variant.bandwidths.coerce(bandwidth_hz)
 
     def get_rate(self) -> float:
         return self._hardware.rate_hz(self._side)
@@ -73,7 +73,7 @@ class _Channel:
             hardware.master_clock_hz = _CLOCKS.coerce(common * 2.0**doublings)
 
     def get_fe_freq_range(self) -> MetaRange:
-        return _LO
+        return self._hardware.variant.lo
 
     def get_freq(self) -> float:
         return self._side.lo_hz + self._side.shift_hz
@@ -81,8 +81,15 @@ class _Channel:
     def set_freq(self, request: TuneRequest) -> TuneResult:
         self._change("carrier")
         side, clock_hz = self._side, self._hardware.master_clock_hz
-        side.lo_hz, side.settling = _LO.coerce(request.target_freq + request.lo_off), True
+        side.lo_hz, side.settling = (
+            self.get_fe_freq_range().coerce(request.target_freq + request.lo_off),
+            True,
+        )
         side.shift_hz = math.remainder(request.target_freq - side.lo_hz, clock_hz)  # too far wraps round
+        sends = any(side is each for each in self._hardware.sides["tx"])
+        far = abs(side.lo_hz - side.calibrated_hz) > _CALIBRATED_WITHIN_HZ
+        if sends and far and self._hardware.variant.family is B2XX:
+            self._hardware.calibrate_transmitter(side)
         return TuneResult(side.lo_hz, side.shift_hz)
 
     def get_sensor_names(self) -> list[str]:
@@ -97,6 +104,8 @@ class _Channel:
     def set_dc_offset(self, automatic: bool) -> None:
         if not isinstance(automatic, bool):
             self._hardware.bench.violation("a number sets a fixed correction and leaves the automatic one on")
+        if automatic and not self._hardware.variant.switches_corrections:
+            raise RuntimeError("NotImplementedError: this radio has no such switch")
 
     set_iq_balance = set_dc_offset
 
@@ -104,6 +113,7 @@ class _Channel:
 class MultiUSRP:
     def __init__(self, hardware: Hardware) -> None:
         hardware.exchange()
+        hardware.handles.add(self)
         self._hardware = hardware
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
@@ -139,7 +149,8 @@ class MultiUSRP:
 
     def set_master_clock_rate(self, rate_hz: float, mboard: int = 0) -> None:
         self._hardware.exchange()
-        self._hardware.master_clock_hz, self._hardware.automatic_clock = _CLOCKS.coerce(rate_hz), False
+        if self._hardware.variant.family is B2XX:  # the others keep the clock that they were opened with
+            self._hardware.master_clock_hz, self._hardware.automatic_clock = _CLOCKS.coerce(rate_hz), False
 
     def get_clock_sources(self, mboard: int) -> list[str]:
         return list(_REFERENCES)

@@ -5,6 +5,7 @@ import time
 from collections import deque
 
 import numpy as np
+from scipy import fft
 
 from drivers.simulation.impairments import quantise
 from drivers.usrp.stand_in.hardware import Fault, Hardware, Side
@@ -18,11 +19,14 @@ from drivers.usrp.stand_in.values import (
     TXMetadataEventCode,
 )
 from waveforms.arrays import Complex
+from waveforms.metrics import mean_power
+from waveforms.resample import tone
 
 _PACKET = 2040
 _MOST_A_CALL = 30 * _PACKET  # so that sends and reads come back partial
 _LEAST_TO_JUDGE = 1 << 18  # samples: a repeat within a frame's preamble must not pass for its period
 _SHORTEST_LOOP = 1024  # the world places the LO's leakage on the loop's frequency grid
+_FAINT = 1e-3  # of the signal's power: leakage that no capture holds and no sensor would notice
 _PACE_S = 0.005  # a send to a full radio blocks; this only keeps the sender from spinning
 
 _TX_FAULTS: tuple[Fault, ...] = ("underflow", "underflow_in_packet", "seq_error", "seq_error_in_packet")
@@ -37,6 +41,18 @@ def _period(samples: Complex) -> int | None:
         if at % size == 0:
             return at // size if data[at:] == data[:-at] else None
     return None
+
+
+def _with_leakage(samples: Complex, dbfs: float | None, cycles: float) -> tuple[Complex, int]:
+    """Add the LO, at this many cycles a sample. Also the factor by which the rate rose to hold it."""
+    count, factor = len(samples), math.floor(2 * abs(cycles)) + 1
+    if dbfs is None or (factor > 1 and 10 ** (dbfs / 10) < _FAINT * mean_power(samples)):
+        return samples, 1
+    if factor > 1:
+        spectrum, wide = fft.fft(samples), np.zeros(count * factor, np.complex64)
+        wide[np.rint(fft.fftfreq(count, 1 / count)).astype(int)] = spectrum
+        samples = fft.ifft(wide) * factor
+    return samples + 10 ** (dbfs / 20) * tone(round(cycles * count) / len(samples), len(samples)), factor
 
 
 class TxStreamer:
@@ -111,13 +127,13 @@ class TxStreamer:
     def _play(self, samples: Complex) -> None:
         hardware, bench, side = self._hardware, self._bench, self._side
         codes = quantise(samples, 1.0, min(bench.world.truth.dac_bits, 16))
+        rate_hz = hardware.rate_hz(side)
+        codes, factor = _with_leakage(codes, bench.lo_leakage_dbfs, -side.shift_hz / rate_hz)
         scale = 10 ** ((bench.tx_full_scale_dbm + side.gain_db) / 20)
         with bench.lock:
             hardware.check_link()
             bench.on_air = hardware
-            bench.world.play(
-                codes * scale, hardware.rate_hz(side), side.lo_hz + side.shift_hz, -side.shift_hz
-            )
+            bench.world.play(codes * scale, rate_hz * factor, side.lo_hz + side.shift_hz, -side.shift_hz)
             self._reach_start()
 
     def _end(self) -> None:
@@ -163,12 +179,15 @@ class RxStreamer:
 
     def _digitise(self, count: int) -> Complex:
         bench, side = self._bench, self._side
-        top_dbm = bench.rx_full_scale_dbm - side.gain_db
+        known_dbm = self._hardware.variant.family.receiver_full_scale_dbm
+        top_dbm = (bench.rx_full_scale_dbm if known_dbm is None else known_dbm) - side.gain_db
         rate_hz = self._hardware.rate_hz(side)
         samples = bench.world.receive(side.lo_hz + side.shift_hz, rate_hz, count, top_dbm)[0]
         samples = quantise(samples * 10 ** (-top_dbm / 20), 1.0, 16)
         for fault in _TX_FAULTS:
-            if (sender := bench.on_air) and bench.strikes(fault):
+            if (sender := bench.on_air) and (
+                bench.strikes(fault) or (fault == "underflow" and sender.starves())
+            ):
                 sender.events.append(TXMetadataEventCode[fault])
                 samples[count // 2 : count * 3 // 4] = 0  # nothing in the receiver's metadata shows it
         return samples

@@ -131,7 +131,7 @@ def test_clipping_is_flagged(prepared):
     ("settings", "rate_hz", "usable_hz"),
     [
         ({"master_clock_hz": 61.44e6}, 5.12e6, 4.096e6),
-        ({"master_clock_hz": 25e6}, 5e6, 1e6),
+        ({"master_clock_hz": 25e6}, 6.25e6, 5e6),  # not an odd fraction of the clock, which would droop
         ({"bandwidth_hz": 2e6}, 5e6, 2e6),
     ],
 )

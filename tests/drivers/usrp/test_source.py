@@ -68,7 +68,7 @@ def test_what_the_radio_would_coerce_is_refused(open_rig, source, frequency_hz, 
 @pytest.mark.parametrize(
     ("source", "text"),
     [
-        ({"gain_db": 10.4}, r"became 10\.5"),
+        ({"gain_db": 10.4}, r"Set gain_db = 10\.25"),
         ({"lo_offset_hz": 3e6, "bandwidth_hz": 6e6}, "raise bandwidth_hz"),
         ({"address": ""}, "names no radio"),
         ({"address": " , "}, "names no radio"),

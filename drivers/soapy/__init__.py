@@ -1,0 +1,1 @@
+"""Pluto, LimeSDR, bladeRF and HackRF radios through SoapySDR, as receivers."""
