@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calibration.linear_response import without_linear_response
 from waveforms.arrays import Complex, Real
 from waveforms.metrics import db, mean_power
 
@@ -31,9 +32,7 @@ class Curves:
         return input_dbm + self.small_signal_gain_db - compression_db
 
 
-def characterise(drive: Complex, output: Complex) -> Curves:
-    """Both aligned, and in √mW at the connectors. The small-signal gain is that of the samples 10 to 25 dB
-    under the mean."""
+def _binned(drive: Complex, output: Complex) -> Curves:
     power = np.abs(drive).astype(float) ** 2
     mean = mean_power(drive)
     keep = power > mean * 10**-2.5
@@ -50,3 +49,9 @@ def characterise(drive: Complex, output: Complex) -> Curves:
         phase_deg=np.degrees(np.angle(gain / linear)),
         small_signal_gain_db=db(abs(linear) ** 2),
     )
+
+
+def characterise(drive: Complex, output: Complex) -> Curves:
+    """Both aligned, and in √mW at the connectors. The small-signal gain is that of the samples 10 to 25 dB
+    under the mean. A linear response before or after the amplifier is taken out first."""
+    return _binned(*without_linear_response(drive, output))
