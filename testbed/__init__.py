@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from testbed.offline.fits import fit_file
     from testbed.offline.pairs import measure_file
     from testbed.offline.point import Point
+    from testbed.offline.predistorters import predistort_file, predistorter_in
     from testbed.offline.run import Run, open_log
     from testbed.paper import run_paper
     from testbed.parallel import open_mapper
@@ -43,6 +44,7 @@ _HOMES = {
     "offline.fits": ["fit_file"],
     "offline.pairs": ["measure_file"],
     "offline.point": ["Point"],
+    "offline.predistorters": ["predistort_file", "predistorter_in"],
     "offline.run": ["Run", "open_log"],
     "paper": ["run_paper"],
     "parallel": ["open_mapper"],
@@ -70,6 +72,8 @@ __all__ = [
     "measure_file",
     "open_log",
     "open_mapper",
+    "predistort_file",
+    "predistorter_in",
     "run_demo",
     "run_paper",
     "run_plan",

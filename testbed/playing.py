@@ -1,7 +1,7 @@
 """What a point plays, and how a capture of it is measured. Our frame is one kind, and a user's file another."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -13,6 +13,7 @@ from testbed.recorded import describe_plug_in
 from testbed.records import Burst, FileRecord, FrameRecord
 from waveforms.arrays import Complex, Real
 from waveforms.constellations import make_constellation
+from waveforms.crest import ReducedLoop, before_cfr
 from waveforms.dfrft import angle_offset
 from waveforms.frame import DATA, Frame
 from waveforms.loops import Loop
@@ -134,13 +135,17 @@ class PlayedFrame:
             else []
         )
         sent, output = measurement.at_frame_rate(self.frame, played)
-        return Heard(measurement, sent, output, self._figures(measurement), tuple(warnings))
+        return Heard(
+            measurement, sent, output, self._figures(measurement), (*warnings, *measurement.warnings)
+        )
 
     def _figures(self, measurement: Measurement) -> SymbolFigures:
         frame_format, errors = self.frame.format, measurement.bit_errors
-        if errors is None or (constellation := make_constellation(frame_format.modulation)) is None:
+        if (constellation := make_constellation(frame_format.modulation)) is None:
             return SymbolFigures(mse=measurement.mse, side_info_error_rate=measurement.side_info_error_rate)
         frame_bits = frame_format.blocks * len(frame_format.data_subcarriers) * constellation.bits_per_symbol
+        if errors is None:
+            return SymbolFigures(throughput_bit_per_s=frame_bits / frame_format.duration_s)
         return SymbolFigures(
             ber=errors.ratio,
             ber_low=errors.low,
@@ -169,6 +174,7 @@ class PlayedFrame:
             papr_db=frame.papr_db,
             samples=frame.samples,
             side_bits=scheme.side_bits,
+            search_cost=round(frame.format.search_cost),
             alpha_offset_rad=alpha_offset_rad,
             plug_in=plug_in,
         )
@@ -188,9 +194,11 @@ class PlayedFile:
 
     @classmethod
     def of(cls, record: FileRecord, numerology: Numerology) -> "PlayedFile":
-        return cls(
-            Loop(record.samples, record.sample_rate_hz, record.bandwidth_hz), numerology, record.file_sha256
-        )
+        loop = Loop(record.samples, record.sample_rate_hz, record.bandwidth_hz)
+        if record.before_cfr is not None:
+            original = replace(loop, samples=record.before_cfr)
+            loop = ReducedLoop(record.samples, record.sample_rate_hz, record.bandwidth_hz, original)
+        return cls(loop, numerology, record.file_sha256)
 
     @property
     def samples(self) -> Complex:
@@ -215,7 +223,7 @@ class PlayedFile:
 
     @cached_property
     def _likeness(self) -> Likeness:
-        return Likeness(self.samples, self.sample_rate_hz, self.bandwidth_hz)
+        return Likeness(before_cfr(self.loop).samples, self.sample_rate_hz, self.bandwidth_hz)
 
     def capture_s(self, averages: int) -> float:
         return self.loop.duration_s * averages * 1.001 + 100 / self._likeness.rate_hz
@@ -224,7 +232,7 @@ class PlayedFile:
         measurement = measure_loop(
             capture,
             burst.sample_rate_hz,
-            self.loop,
+            before_cfr(self.loop),  # so that its error counts in the EVM
             self._likeness,
             self.numerology,
             _options(burst, analysis),
@@ -242,6 +250,7 @@ class PlayedFile:
             sample_rate_hz=self.sample_rate_hz,
             bandwidth_hz=self.bandwidth_hz,
             file_sha256=self.digest,
+            before_cfr=self.loop.original.samples if isinstance(self.loop, ReducedLoop) else None,
         )
 
     def metadata(self) -> dict[str, Any]:

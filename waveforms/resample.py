@@ -59,4 +59,8 @@ def phasor(phase_rad: Real) -> Complex:
 
 
 def tone(cycles_per_sample: float, count: int) -> Complex:
-    return phasor(np.arange(count) * (2 * np.pi * cycles_per_sample))
+    """exp(2πi·f·n), as the products of two short tones."""
+    side, step_rad = math.isqrt(count) + 1, 2 * np.pi * cycles_per_sample
+    return np.outer(phasor(np.arange(side) * (side * step_rad)), phasor(np.arange(side) * step_rad)).ravel()[
+        :count
+    ]

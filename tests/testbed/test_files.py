@@ -3,6 +3,7 @@ import pytest
 
 from calibration import load_model
 from captures import read_samples
+from tests.harsh import band_noise, looped, offset, rapp
 from tests.impair import impair
 from tests.testbed.helpers import command, json_of
 from waveforms import FrameFormat, build_frame
@@ -14,17 +15,18 @@ AMPLIFIERS = {
 }
 
 
-def delayed(samples):
-    padded = np.concatenate([np.zeros(300), samples, np.zeros(300)])
-    return 0.2j * np.fft.ifft(np.fft.fft(padded) * np.exp(-2j * np.pi * np.fft.fftfreq(len(padded)) * 37.3))
+def on_a_bench(samples):
+    """With a gain, a delay, a carrier offset, a clock offset and DC."""
+    padded = np.pad(0.2j * samples, 300)
+    return offset(looped(padded, 1, -37.3, ppm=40), 1, 0.003) + 0.02
 
 
 @pytest.mark.parametrize("name", AMPLIFIERS)
 def test_measure_on_real_amplifiers(name, data, tmp_path):
     rate_hz, papr_db, nmse_db, *aclr_db, _, _ = AMPLIFIERS[name]
     output, drive = (data / "opendpd" / name / f"test_{kind}.csv" for kind in ("output", "input"))
-    np.save(tmp_path / "late.npy", delayed(read_samples(output).samples))
-    for capture, slack_db in ((output, 0), (tmp_path / "late.npy", 0.1)):
+    np.save(tmp_path / "late.npy", on_a_bench(read_samples(output).samples))
+    for capture in (output, tmp_path / "late.npy"):
         found = json_of(
             "measure",
             capture,
@@ -37,9 +39,9 @@ def test_measure_on_real_amplifiers(name, data, tmp_path):
             "--spacing",
             2e8,
         )
-        assert found["papr_db"] == pytest.approx(papr_db, abs=0.05 + slack_db)
-        assert found["nmse_db"] == pytest.approx(nmse_db, abs=0.1)
-        assert [found["aclr_lower_db"], found["aclr_upper_db"]] == pytest.approx(aclr_db, abs=0.3)
+        assert found["papr_db"] == pytest.approx(papr_db, abs=0.025)
+        assert found["nmse_db"] == pytest.approx(nmse_db, abs=0.02)
+        assert [found["aclr_lower_db"], found["aclr_upper_db"]] == pytest.approx(aclr_db, abs=0.1)
         assert found["evm_db"] is None
 
 
@@ -52,17 +54,18 @@ def test_fit_on_real_amplifiers(name, data, tmp_path):
             for split in ("train", "val", "test")
         ]
         np.save(tmp_path / f"{kind}.npy", np.concatenate(parts))
-    np.save(tmp_path / "late.npy", delayed(np.load(tmp_path / "output.npy")))
+    np.save(tmp_path / "late.npy", on_a_bench(np.load(tmp_path / "output.npy")))
     for capture, model, limit_db in (
-        ("output", "mp", mp_db + 0.3),
-        ("output", "gmp", gmp_db + 0.3),
-        ("late", "gmp", gmp_db + 0.6),
+        ("output", "mp", mp_db + 0.15),
+        ("output", "gmp", gmp_db),
+        ("late", "gmp", gmp_db),
     ):
         words = [
             "--reference",
             tmp_path / "input.npy",
             "--model",
             model,
+            "--unconstrained",
             "-o",
             tmp_path / "model.h5",
             "--force",
@@ -166,3 +169,27 @@ def test_what_cannot_be_measured_gets_a_reason_and_no_metric(tmp_path):
     )
     assert "--reference" in command("fit", tmp_path / "capture.npy", "-o", tmp_path / "m.h5", status=2).stderr
     assert "--force" in command("generate", "-o", tmp_path / "frame", status=2).stderr
+
+
+def test_a_plain_reference_gets_every_estimate_and_the_true_figures(tmp_path):
+    drive = band_noise(20_000, 0.1, 1)
+    output = rapp(drive, 6)
+    for name, samples in (("in", drive), ("out", output), ("harsh", on_a_bench(output))):
+        np.save(tmp_path / f"{name}.npy", samples)
+    np.save(tmp_path / "dc.npy", offset(output, 1, 0.1) + 0.1)  # in the lower adjacent channel
+    np.save(tmp_path / "swapped.npy", output.imag + 1j * output.real)
+    words = ["--reference", tmp_path / "in.npy", "--rate", "1MHz"]
+    true, harsh, dc = (
+        json_of("measure", tmp_path / f"{name}.npy", *words, "--bandwidth", "100kHz")
+        for name in ("out", "harsh", "dc")
+    )
+    for key in ("nmse_db", "papr_db", "aclr_lower_db", "aclr_upper_db"):
+        assert [harsh[key], dc[key]] == pytest.approx([true[key]] * 2, abs=0.1), key
+    assert harsh["estimates"]["clock_offset_ppm"] == pytest.approx(40, abs=0.1)
+    assert harsh["estimates"]["frequency_offset_hz"] == pytest.approx(3000, abs=0.01)
+    assert harsh["estimates"]["dc_dbc"] == pytest.approx(20 * np.log10(0.1 / output.std()), abs=0.02)
+    assert (
+        json_of("fit", tmp_path / "harsh.npy", *words, "--model", "rapp", "-o", tmp_path / "m.h5")["nmse_db"]
+        < -65
+    )
+    assert "I and Q are swapped" in command("measure", tmp_path / "swapped.npy", *words, status=2).stderr

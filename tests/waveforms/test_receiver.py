@@ -25,7 +25,7 @@ def rough():
 @pytest.mark.parametrize("snr_db", [15, 25, 35, 45])
 def test_evm_is_the_in_band_snr(snr_db):
     measured = measure_frame(add_noise(rough(), frame_of(), snr_db, RATE, snr_db), RATE, frame_of())
-    assert measured.evm_db == pytest.approx(-snr_db, abs=0.3)
+    assert measured.evm_db == pytest.approx(-snr_db, abs=0.2)
     assert len(measured.sent) == 200
 
 
@@ -34,7 +34,7 @@ def test_ber_follows_theory():
     theory = (7 * q(1) + 6 * q(3) - q(5) + q(9) - q(13)) / 12  # Gray 64-QAM at 20 dB
     noisy = [add_noise(rough(), frame_of(), 20, RATE, seed) for seed in range(3)]
     assert np.mean([measure_frame(y, RATE, frame_of()).bit_errors.ratio for y in noisy]) == pytest.approx(
-        theory, rel=0.15
+        theory, rel=0.08
     )
 
 
@@ -46,7 +46,7 @@ def test_the_floor_at_any_start_and_rate(rate_hz, start):
         impair(frame, **ROUGH | {"start": start}, periods=1.1, rate_hz=rate_hz), rate_hz, frame
     )
     estimates = measured.received.estimates
-    assert measured.evm_db < -55
+    assert measured.evm_db < -93
     assert estimates.frequency_offset_hz == pytest.approx(12e3, abs=0.1)
     assert estimates.clock_offset_ppm == pytest.approx(20, abs=0.5)
     period = len(frame.samples)
@@ -58,7 +58,7 @@ def test_the_floor_at_any_start_and_rate(rate_hz, start):
 @pytest.mark.parametrize("blocks", [1, 3, 10])
 def test_a_short_frame_measured_against_itself_is_clean(blocks):
     frame = frame_of(blocks=blocks)
-    assert measure_frame(frame.samples, RATE, frame).evm_db < -55
+    assert measure_frame(frame.samples, RATE, frame).evm_db < -94
 
 
 def test_the_equaliser_does_not_flatter_a_short_frame():
@@ -85,7 +85,7 @@ def test_dc_gain_and_slow_phase_drift_are_corrected_and_reported():
     drift = 0.5 * np.sin(2 * np.pi * 50 * np.arange(len(rough())) / RATE)
     y = 0.1 * rough() * np.exp(1j * drift) + 0.03
     measured = measure_frame(y, RATE, frame_of())
-    assert measured.evm_db < -55
+    assert measured.evm_db < -76
     assert measured.received.estimates.dc_dbc == pytest.approx(20 * np.log10(0.3), abs=0.05)
     assert 10 * np.log10(measured.power) == pytest.approx(-20, abs=0.01)
     assert measure_frame(y, RATE, frame_of(), ReceiverOptions(tracking=False)).evm_db > -15
@@ -94,7 +94,7 @@ def test_dc_gain_and_slow_phase_drift_are_corrected_and_reported():
 def test_lo_leakage_on_a_data_subcarrier_is_told_from_the_data():
     frame = frame_of()
     measured = measure_frame(frame.samples + 0.02, RATE, frame)
-    assert measured.evm_db < -55
+    assert measured.evm_db < -79
     assert measured.received.estimates.dc_dbc == pytest.approx(-33.98, abs=0.1)
 
 
@@ -111,7 +111,7 @@ def test_one_tap_undoes_an_echo_and_a_flat_equaliser_does_not():
     frame = frame_of(blocks=40)
     y = impair(frame, periods=1.2, **ROUGH)
     y = y + 0.5j * np.roll(y, 15)
-    assert measure_frame(y[20:], RATE, frame).evm_db < -55
+    assert measure_frame(y[20:], RATE, frame).evm_db < -84
     assert measure_frame(y[20:], RATE, frame, ReceiverOptions("flat")).evm_db > -20
 
 
@@ -125,12 +125,12 @@ def test_a_single_burst_in_noise_and_a_part_of_a_frame():
     )
     assert measured.papr_db < 7.5  # the silence around it is not averaged in
     part = measure_frame(rough()[:45000], RATE, frame)
-    assert (len(part.sent), part.evm_db < -55) == (60, True)
+    assert (len(part.sent), part.evm_db < -90) == (60, True)
 
 
 def test_dropped_samples_end_the_measurement_instead_of_spoiling_it():
     measured = measure_frame(np.delete(rough(), np.s_[100000:100333]), RATE, frame_of())
-    assert measured.evm_db < -55
+    assert measured.evm_db < -100
     assert measured.received.lost_slots > 50
 
 
@@ -176,7 +176,11 @@ def test_wrong_side_information_is_counted_and_costs_bits():
     frame = frame_of(blocks=100, side_information="blind")
     measured = measure_frame(impair(frame, snr_db=17, **ROUGH), RATE, frame)
     assert 0.02 < measured.side_info_error_rate < 0.9
-    assert measured.evm_db > -15
+    told = measure_frame(impair(frame_of(blocks=100), snr_db=17, **ROUGH), RATE, frame_of(blocks=100))
+    assert measured.bit_errors.ratio > told.bit_errors.ratio + 0.25 * measured.side_info_error_rate
+    assert measured.mse > measured.side_info_error_rate
+    assert measured.evm_db == pytest.approx(-17, abs=0.15)  # which judges the amplifier, and not the link
+    assert "read wrongly" in measured.warnings[0]
 
 
 def test_gaussian_symbols_get_a_header_and_mse():

@@ -3,7 +3,9 @@
 Everything here runs at two samples for each sample of the un-oversampled signal.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy import fft
@@ -12,6 +14,8 @@ from waveforms.arrays import Complex
 
 _KNOWN_SAMPLES = 12_000  # enough to find a frame under the noise, yet too short for a clock offset to smear
 _LONGEST = 50_000
+
+Result = TypeVar("Result")
 
 
 class ReceiveError(ValueError):
@@ -22,7 +26,11 @@ class NoSignalError(ReceiveError):
     """The capture holds nothing but noise."""
 
 
-class FrameNotFoundError(ReceiveError):
+class WrongSignalError(ReceiveError):
+    """The capture holds something, but not what was looked for."""
+
+
+class FrameNotFoundError(WrongSignalError):
     def __init__(self) -> None:
         super().__init__(
             "wrong signal: the capture does not hold this frame; check the reference and the rate"
@@ -37,13 +45,25 @@ class Fix:
     strength: float  # the correlation peak over its mean; noise alone gives about 10
 
 
+def unless_swapped(attempt: Callable[[Complex], Result], samples: Complex) -> Result:
+    """``attempt(samples)``. Where that finds the wrong signal, it is tried on their conjugate, to name the cause."""
+    try:
+        return attempt(samples)
+    except WrongSignalError as error:
+        try:
+            attempt(np.conj(samples))
+        except ReceiveError:
+            raise error from None
+    raise ReceiveError("wrong signal: the spectrum is inverted; I and Q are swapped somewhere")
+
+
 def strongest_segment(samples: Complex, length: int) -> slice:
     energy = np.concatenate([[0], np.cumsum(np.abs(samples) ** 2, dtype=float)])
     start = int(np.argmax(energy[length:] - energy[:-length]))
     return slice(start, start + length)
 
 
-def _lag_product(samples: Complex, lag: int) -> Complex:
+def lag_product(samples: Complex, lag: int) -> Complex:
     product: Complex = samples[lag:] * np.conj(samples[:-lag])
     return product
 
@@ -61,8 +81,8 @@ def acquire(samples: Complex, reference: Complex, known_share: float, least: int
     size = fft.next_fast_len(period + length)
     score = np.zeros(period, np.float32)
     for lag in (2, 4, 6):
-        product = _lag_product(seen, lag)
-        spectrum = fft.fft(_lag_product(looped, lag), size) * np.conj(fft.fft(product - product.mean(), size))
+        product = lag_product(seen, lag)
+        spectrum = fft.fft(lag_product(looped, lag), size) * np.conj(fft.fft(product - product.mean(), size))
         score += np.abs(fft.ifft(spectrum, overwrite_x=True)[:period]) ** 2
 
     size = fft.next_fast_len(4 * length)

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from waveforms.arrays import Complex, Integers, Real
-from waveforms.constellations import make_constellation
+from waveforms.arrays import Complex, Integers
 from waveforms.frame import DATA, HEADER, Frame, FrameFormat
-from waveforms.metrics import mean_power
-from waveforms.receiver.acquisition import FrameNotFoundError, NoSignalError, ReceiveError
-from waveforms.receiver.blind import recover_angles
+from waveforms.metrics import inner, mean_power
+from waveforms.receiver.acquisition import FrameNotFoundError, NoSignalError, ReceiveError, unless_swapped
 from waveforms.receiver.demodulation import Received, ReceiverOptions, demodulate
-from waveforms.signalling import decode_side_info
+from waveforms.receiver.equaliser import subcarriers_of
+from waveforms.receiver.unaided import on_decisions
 from waveforms.spectrum import welch
 
 
@@ -29,36 +28,9 @@ def _checked(samples: Complex, rate_hz: float, frame_format: FrameFormat) -> Com
     return samples.astype(np.complex64, copy=False)
 
 
-def _read_side_info(received: Received, frame_format: FrameFormat) -> Integers:
-    nm, scheme = frame_format.numerology, frame_format.make_scheme()
-    weights: Real = np.zeros(nm.subcarriers)
-    weights[nm.active] = np.abs(received.channel) ** 2
-    if frame_format.blind:
-        return recover_angles(received.symbols, scheme, make_constellation(frame_format.modulation), weights)
-    if scheme.choices == 1:
-        return received.side_info
-    header = np.flatnonzero(frame_format.layout == HEADER)
-    if not np.isin(header, received.slot_index).all():
-        raise ReceiveError("the capture is too short: it misses part of the frame's header")
-    # Each block is decoded from the header of its own frame's worth of slots.
-    length = min(len(frame_format.layout), len(received.slot_index))
-    rows = np.argmax(received.slot_index[:length] == header[:, None], axis=1)
-    frames = (received.equalised * weights)[:, nm.active].reshape(-1, length, len(nm.active))
-    blocks = received.blocks[: len(received.blocks) // len(frames)]
-    soft = [frame[rows].ravel()[frame_format.header_places[blocks]] for frame in frames]
-    return decode_side_info(np.concatenate(soft), scheme.side_bits, scheme.choices)
-
-
 def _with_symbols(received: Received, frame_format: FrameFormat, side_info: Integers) -> Received:
     symbols = frame_format.make_scheme().decode(received.symbols, side_info)
     return replace(received, symbols=symbols, side_info=side_info)
-
-
-def _full_grid(frame_format: FrameFormat, blocks: Integers, symbols: Complex, side_info: Integers) -> Complex:
-    grid = frame_format.pilot_grid()
-    slots = np.flatnonzero(frame_format.layout == DATA)[blocks]
-    grid[slots] = frame_format.make_scheme().precode(symbols, side_info)
-    return grid
 
 
 def receive_unaided(
@@ -69,49 +41,40 @@ def receive_unaided(
     if frame_format.side_information == "known":
         raise ValueError("this frame has no pilots or header; its receiver must be told the side information")
     received = demodulate(samples, rate_hz, frame_format, frame_format.pilot_grid(), options)
-    received = _with_symbols(received, frame_format, _read_side_info(received, frame_format))
-    if (constellation := make_constellation(frame_format.modulation)) is None:
-        return received
-    decided, data = np.zeros_like(received.symbols), frame_format.data_subcarriers
-    decided[:, data] = constellation.points[constellation.decide(received.symbols[:, data])]
-    grid = _full_grid(frame_format, received.blocks, decided, received.side_info)
-    received = demodulate(samples, rate_hz, frame_format, grid, options)
-    return _with_symbols(received, frame_format, _read_side_info(received, frame_format))
+    received = on_decisions(received, frame_format, options)
+    return _with_symbols(received, frame_format, received.side_info)
 
 
-def _receive(samples: Complex, rate_hz: float, frame: Frame, options: ReceiverOptions) -> Received:
-    if frame.format.side_information == "known":
-        grid = _full_grid(frame.format, np.arange(frame.format.blocks), frame.symbols, frame.side_info)
-        received = demodulate(samples, rate_hz, frame.format, grid, options)
-        return _with_symbols(received, frame.format, frame.side_info[received.blocks])
-    received = receive_unaided(samples, rate_hz, frame.format, options)
-    # Pilots are the same whatever the payload, so only this tells a wrong reference from a bad link.
-    rows = np.flatnonzero(frame.format.layout[received.slot_index] == DATA)
-    sent = frame.format.make_scheme().precode(frame.symbols, frame.side_info)[received.blocks]
-    if abs(np.mean(np.exp(1j * np.angle(received.equalised[rows] * np.conj(sent)))[sent != 0])) < 0.25:
-        raise FrameNotFoundError
-    return received
+def on_air(frame: Frame) -> Complex:
+    """[slots, N]: the values on the subcarriers of the whole frame."""
+    nm, layout, grid = frame.format.numerology, frame.format.layout, frame.format.pilot_grid()
+    if len(header := np.flatnonzero(layout == HEADER)):  # only the samples say how far each was scaled down
+        played = subcarriers_of(frame.samples.reshape(len(layout), -1)[np.append(0, header)], nm)
+        pilot = grid[0, nm.active]
+        grid[np.ix_(header, nm.active)] = played[1:] * (inner(pilot, pilot) / inner(pilot, played[0]))
+    grid[layout == DATA] = frame.format.make_scheme().precode(frame.symbols, frame.side_info)
+    return grid
+
+
+def _holds_only_noise(samples: Complex, rate_hz: float, bandwidth_hz: float) -> bool:
+    spectrum = welch(samples - samples.mean(), rate_hz, segment=min(256, max(len(samples) // 32, 8)))
+    density = spectrum.density[np.abs(spectrum.frequencies_hz) < 0.4 * rate_hz]
+    return bool(rate_hz > 2 * bandwidth_hz and np.sum(density > 2 * np.median(density)) < 4)
 
 
 def receive(
     samples: Complex, rate_hz: float, frame: Frame, options: ReceiverOptions | None = None
 ) -> Received:
-    """Find and demodulate ``frame`` in a capture, or raise ``ReceiveError`` saying why not."""
-    samples, options = _checked(samples, rate_hz, frame.format), options or ReceiverOptions()
+    """Find and demodulate ``frame`` knowing all of it, as an analyser does, or raise ``ReceiveError``."""
+    samples, grid = _checked(samples, rate_hz, frame.format), on_air(frame)
     try:
-        return _receive(samples, rate_hz, frame, options)
+        received = unless_swapped(
+            lambda x: demodulate(x, rate_hz, frame.format, grid, options or ReceiverOptions()), samples
+        )
     except FrameNotFoundError:
-        spectrum = welch(samples - samples.mean(), rate_hz, segment=min(256, max(len(samples) // 32, 8)))
-        density = spectrum.density[np.abs(spectrum.frequencies_hz) < 0.4 * rate_hz]
-        if (
-            rate_hz > 2 * frame.format.numerology.bandwidth_hz
-            and np.sum(density > 2 * np.median(density)) < 4
-        ):
+        if _holds_only_noise(samples, rate_hz, frame.format.numerology.bandwidth_hz):
             raise NoSignalError(
                 "no signal: the capture holds only noise; check cables, bias and carrier"
             ) from None
-        try:
-            _receive(np.conj(samples), rate_hz, frame, options)
-        except ReceiveError:
-            raise FrameNotFoundError from None
-        raise ReceiveError("wrong signal: the spectrum is inverted; I and Q are swapped somewhere") from None
+        raise
+    return _with_symbols(received, frame.format, frame.side_info[received.blocks])

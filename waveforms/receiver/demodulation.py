@@ -20,8 +20,12 @@ from waveforms.receiver.equaliser import (
     subcarriers_of,
 )
 from waveforms.receiver.sync import Synced, synchronise
+from waveforms.resample import USABLE_FRACTION
 
 _WIDEST_OVERSAMPLING = 8  # holds the alternate channels
+_IMAGE_IN_BAND = (
+    0.125  # of the bandwidth: at a larger offset the receiver's image leaves the bins that it is fitted on
+)
 _LEAST_EXPLAINED = 0.25  # of the power that a fit leaves free; a saturated amplifier's output has over 0.7
 
 
@@ -88,30 +92,31 @@ def _oversampling(rate_hz: float, nm: Numerology) -> int:
     return nm.oversampling * max(factor, 1)
 
 
-def _strong_dc(samples: Complex, rate_hz: float, nm: Numerology) -> complex:
-    """The capture's mean, if it could upset the search: over three times the RMS that n·B/rate symbols give."""
-    mean = complex(samples.mean(dtype=complex))
-    symbols = len(samples) * nm.bandwidth_hz / rate_hz
-    return mean if abs(mean) ** 2 * symbols >= 9 * mean_power(samples) else 0j
+def _tone_bins(synced: Synced, nm: Numerology) -> Integers:
+    """The active bins, and then the others in which DC or the LO's leakage lies."""
+    near_dc = round(-synced.frequency_offset_hz * nm.symbol_duration_s) + np.arange(-2, 3)
+    kept = np.abs(near_dc) < 0.5 * USABLE_FRACTION * nm.subcarriers * synced.slots.shape[1] / nm.slot
+    return np.concatenate([nm.bins, np.setdiff1d(np.append(near_dc[kept], 0), nm.bins)])
 
 
 def _without_tones(
-    slots: _Slots, rotation: Complex, nm: Numerology, options: ReceiverOptions
+    synced: Synced, sent: Complex, nm: Numerology, options: ReceiverOptions
 ) -> tuple[_Slots, complex, complex]:
     """Y = H·X + dc·R + leakage, where R is the carrier correction. Also returns dc and leakage.
 
     After that correction the receiver's DC turns, while the source's LO leakage stands still.
     """
-    turning = subcarriers_of(rotation, nm)
-    still = np.broadcast_to((nm.bins == 0) * math.sqrt(nm.subcarriers), slots.seen.shape)
+    bins, width = _tone_bins(synced, nm), len(nm.bins)
+    seen, turning = subcarriers_of(synced.slots, nm, bins), subcarriers_of(synced.rotation, nm, bins)
+    still = np.broadcast_to((bins == 0) * math.sqrt(nm.subcarriers), seen.shape)
     dc = leakage = 0j
-    cleaned = slots
+    cleaned, model = _Slots(synced.slots, synced.index, seen[:, :width], sent), np.zeros_like(seen)
     for _ in range(2):  # the tones bias the first channel estimate
-        model = cleaned.fit(options).response * slots.sent
-        dc, leakage = fit_tones(slots.seen, model, [turning, still], options.equaliser == "flat")
-        cleaned = replace(slots, seen=slots.seen - dc * turning - leakage * still)
-    samples = slots.samples
-    samples -= dc * rotation + leakage  # in place, since a capture can be large
+        model[:, :width] = cleaned.fit(options).response * sent
+        dc, leakage = fit_tones(seen, model, [turning, still], options.equaliser == "flat")
+        cleaned = replace(cleaned, seen=(seen - dc * turning - leakage * still)[:, :width])
+    samples = synced.slots
+    samples -= dc * synced.rotation + leakage  # in place, since a capture can be large
     return cleaned, dc, leakage
 
 
@@ -123,19 +128,19 @@ def _averaged(slots: _Slots, frames: int) -> _Slots:
     return _Slots(samples, slots.index[:length], seen, slots.sent[:length])
 
 
-def _equalised(slots: _Slots, fit: ChannelFit, nm: Numerology) -> Complex:
+def equalise(seen: Complex, sent: Complex, fit: ChannelFit, nm: Numerology) -> Complex:
     """X + (Y/H − X) / √kept, on all N subcarriers.
 
     A fit absorbs some of the error it is fitted on. Giving that share back leaves EVM and BER as a receiver that
     knew the channel would have them.
     """
-    known = slots.known
-    explained = mean_power((fit.response * slots.sent)[known])
-    if explained < (1 - (1 - _LEAST_EXPLAINED) * fit.kept) * mean_power(slots.seen[known]):
+    known = sent.any(axis=1)
+    explained = mean_power((fit.response * sent)[known])
+    if explained < (1 - (1 - _LEAST_EXPLAINED) * fit.kept) * mean_power(seen[known]):
         raise FrameNotFoundError
-    equalised = np.zeros((len(slots.index), nm.subcarriers), complex)
-    error = slots.seen / fit.response - slots.sent
-    equalised[:, nm.active] = slots.sent + error / np.where(known, fit.kept**0.5, 1)[:, None]
+    equalised = np.zeros((len(seen), nm.subcarriers), complex)
+    error = seen / fit.response - sent
+    equalised[:, nm.active] = sent + error / np.where(known, fit.kept**0.5, 1)[:, None]
     return equalised
 
 
@@ -150,24 +155,24 @@ def demodulate(
 ) -> Received:
     """Synchronise and equalise on ``grid``, the subcarrier values that are known, or zero."""
     nm = frame_format.numerology
-    oversampling, mean = _oversampling(rate_hz, nm), _strong_dc(samples, rate_hz, nm)
-    synced = synchronise(samples - mean, rate_hz, nm, grid, oversampling, options.tracking)
-    slots = _Slots(
-        synced.slots, synced.index, subcarriers_of(synced.slots, nm), grid[synced.index][:, nm.active]
-    )
-    if not slots.known.any():
+    oversampling = _oversampling(rate_hz, nm)
+    synced = synchronise(samples, rate_hz, nm, grid, oversampling, options.tracking)
+    sent = grid[synced.index][:, nm.active]
+    if not sent.any():
         raise FrameNotFoundError
-    slots, dc, leakage = _without_tones(slots, synced.rotation, nm, options)
+    slots, dc, leakage = _without_tones(synced, sent, nm, options)
     fit = slots.fit(options)
     model = fit.response * slots.sent
     source_image, receiver_image = fit_images(
         synced.rotation, np.asarray((slots.seen - model) / fit.kept), model, nm
     )
+    if abs(synced.frequency_offset_hz) > _IMAGE_IN_BAND * nm.bandwidth_hz:
+        receiver_image = None
     frames = max(len(slots.index) // len(grid), 1) if options.average else 1
     if frames > 1:
         slots = _averaged(slots, frames)
         fit = slots.fit(options)
-    equalised = _equalised(slots, fit, nm)
+    equalised = equalise(slots.seen, slots.sent, fit, nm)
     data = frame_format.layout[slots.index] == DATA
     if not data.any():
         raise FrameNotFoundError
@@ -182,7 +187,7 @@ def demodulate(
         phase_drift_deg=synced.phase_drift_deg,
         gain_db=db(mean_power(response)),
         phase_deg=math.degrees(math.atan2(gain.imag, gain.real)),
-        dc_dbc=db(abs(mean + dc) ** 2 / power),
+        dc_dbc=db(abs(synced.dc + dc) ** 2 / power),
         lo_leakage_dbc=db(abs(leakage) ** 2 / power) if leakage else None,
         image_dbc=db(abs(source_image) ** 2 + abs(receiver_image or 0) ** 2),
         iq_gain_db=iq_gain_db,

@@ -8,19 +8,21 @@ from typing import Literal
 import numpy as np
 from scipy import fft
 
-from waveforms.arrays import Complex
+from waveforms.arrays import Complex, Integers
 from waveforms.metrics import inner
 from waveforms.numerology import Numerology
+from waveforms.receiver.varying import fit_varying
 
 Equaliser = Literal["one-tap", "flat", "per-block"]
 
 
-def subcarriers_of(slots: Complex, numerology: Numerology) -> Complex:
-    """[slots, active subcarriers], through a window that keeps clear of the taper and of the next block."""
+def subcarriers_of(slots: Complex, numerology: Numerology, bins: Integers | None = None) -> Complex:
+    """[slots, active subcarriers or ``bins``], through a window that keeps clear of the taper and the next block."""
+    bins = numerology.bins if bins is None else bins
     factor = slots.shape[1] // numerology.slot
     start, size = int(numerology.window_start * factor), numerology.subcarriers * factor
-    values = fft.fft(slots[:, start : start + size])[:, numerology.bins]
-    turn = np.exp(2j * np.pi * numerology.bins * (numerology.cp * factor - start) / size)
+    values = fft.fft(slots[:, start : start + size])[:, bins]
+    turn = np.exp(2j * np.pi * bins * (numerology.cp * factor - start) / size)
     out: Complex = values * (turn * math.sqrt(numerology.subcarriers) / size)
     return out
 
@@ -40,7 +42,8 @@ def fit_channel(seen: Complex, sent: Complex, equaliser: Equaliser, tracking: bo
     products, weights = seen * np.conj(sent), np.abs(sent) ** 2
     count, width = int(known.sum()), sent.shape[1]
     if equaliser == "per-block" and known.all() and count >= 16:  # fewer cannot show the response's rank
-        return _fit_varying(products, weights)
+        response, rank = fit_varying(seen, sent, fit_channel(seen, sent, "one-tap", True).response[0])
+        return ChannelFit(response, (1 - rank / width) * (1 - rank / count))
     flat = equaliser == "flat" or count < 2  # a tap for each subcarrier would fit a single slot exactly
 
     def channel_given(phase: Complex) -> Complex:
@@ -58,26 +61,15 @@ def fit_channel(seen: Complex, sent: Complex, equaliser: Equaliser, tracking: bo
     return ChannelFit(np.outer(phase, channel), kept)
 
 
-def _fit_varying(products: Complex, weights: Complex) -> ChannelFit:
-    """A few paths with Doppler shifts make a response of low rank; fit each block in that space."""
-    count, width = products.shape
-    _, values, rows = np.linalg.svd(products / (weights + 0.1 * weights.mean()), full_matrices=False)
-    rank = int(np.clip(np.sum(values > 2.5 * np.median(values)), 1, max(min(count, width) // 4, 1)))
-    basis = rows[:rank]
-    normal = np.einsum("ak,jk,bk->jab", basis.conj(), weights, basis)
-    mix = np.linalg.solve(normal, (products @ basis.conj().T)[..., None])[..., 0]
-    return ChannelFit(mix @ basis, (1 - rank / width) * (1 - rank / count))
-
-
 def fit_tones(seen: Complex, model: Complex, tones: list[Complex], flat: bool) -> list[complex]:
     """The amplitude of two tones' subcarrier patterns, fitted jointly with the gains of the known ``model``.
 
     Subtracting the capture's mean instead would take data with it. A tone that cannot be told from the
-    first, or that lies outside the band, gets 0.
+    first, or that lies outside these bins, gets 0.
     """
     known, axis = model.any(axis=1), None if flat else 0
     seen, model = seen[known], model[known]
-    energy = np.sum(np.abs(model) ** 2, axis=axis)
+    energy = np.sum(np.abs(model) ** 2, axis=axis) + 1e-300  # a bin may carry nothing
     columns = [t[known] - model * (np.sum(t[known] * np.conj(model), axis=axis) / energy) for t in tones]
     gram = np.array([[inner(a, b) for b in columns] for a in columns])
     size = np.sqrt(gram.diagonal().real)

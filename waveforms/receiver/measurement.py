@@ -1,16 +1,17 @@
 """Every metric of one capture of a known frame."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from waveforms.arrays import Complex, Real
-from waveforms.constellations import bit_errors, make_constellation
 from waveforms.frame import DATA, Frame
-from waveforms.metrics import BitErrors, count_bit_errors, db, papr_db
+from waveforms.metrics import BitErrors, db, mean_power, papr_db
 from waveforms.receiver.chain import receive
 from waveforms.receiver.demodulation import Estimates, Received, ReceiverOptions
+from waveforms.receiver.link import judge_link
+from waveforms.receiver.tuning import usable_around
 from waveforms.resample import USABLE_FRACTION
 from waveforms.spectrum import Channels, Spectrum, segment_for, welch
 
@@ -30,13 +31,14 @@ class Measurement:
     evm_db: float
     evm_by_subcarrier_db: Real
     mse: float
-    bit_errors: BitErrors | None  # None for Gaussian symbols
+    bit_errors: BitErrors | None  # None for Gaussian symbols, or with a warning
     side_info_error_rate: float | None  # None when the receiver is told it
     spectrum: Spectrum
     channels: Channels
     usable_bandwidth_hz: float
     # For each name in SHARES, its sum over each consecutive part of the frame: the stuff of a jackknife.
     shares: dict[str, Real]
+    warnings: tuple[str, ...] = ()
 
     @property
     def estimates(self) -> Estimates:
@@ -72,6 +74,9 @@ def measure_frame(
     bandwidth_hz = bandwidth_hz or nm.bandwidth_hz
     channels = Channels(bandwidth_hz, spacing_hz or 1.25 * bandwidth_hz, nm.centre_hz)
     received = receive(samples, rate_hz, frame, options)
+    usable_hz = usable_around(
+        received.estimates.frequency_offset_hz, nm.bandwidth_hz, rate_hz, usable_bandwidth_hz
+    )
 
     # In frame order, Welch's segments fall on the same blocks wherever the capture happened to start.
     count = len(received.slot_index)
@@ -88,7 +93,8 @@ def measure_frame(
     error, reference = np.abs(symbols - sent) ** 2, np.abs(sent) ** 2
     part_of = np.empty(count, int)
     part_of[order] = (np.arange(count) + 0.5) * parts / count
-    data_part = part_of[layout[received.slot_index] == DATA]
+    is_data = layout[received.slot_index] == DATA
+    data_part = part_of[is_data]
     slot_power = np.mean(np.abs(received.slots) ** 2, axis=1, dtype=float)
     shares = (
         np.bincount(part_of).astype(float),
@@ -98,16 +104,13 @@ def measure_frame(
         *(channels.power_parts(spectrum, channel) for channel in (0, -1, 1)),
     )
 
-    errors = None
-    if constellation := make_constellation(frame.format.modulation):
-        by_block = bit_errors(constellation.decide(symbols), constellation.decide(sent)).sum(axis=1)
-        errors = count_bit_errors(by_block, sent.shape[1] * constellation.bits_per_symbol)
-    decided = frame.format.side_information != "known" and frame.format.make_scheme().choices > 1
-    wrong = float(np.mean(received.side_info != frame.side_info[received.blocks]))
-    kept_hz = USABLE_FRACTION * min(rate_hz, received.sample_rate_hz)
-    offset_hz = abs(received.estimates.frequency_offset_hz)
+    link = judge_link(samples, rate_hz, frame, received, options)
+    side_info, mse = link.side_info[received.blocks], float(error.mean())
+    if link.side_info_error_rate:
+        as_read = frame.format.make_scheme().decode(received.equalised[is_data], side_info)
+        mse = mean_power(as_read[:, data] - sent)
     return Measurement(
-        received=received,
+        received=replace(received, side_info=side_info),
         samples=aligned,
         slot_index=tuple(received.slot_index[order].tolist()),
         sent=sent,
@@ -116,11 +119,12 @@ def measure_frame(
         papr_db=papr_db(aligned),
         evm_db=db(error.sum() / reference.sum()),
         evm_by_subcarrier_db=10 * np.log10(error.mean(axis=0) / reference.mean() + 1e-30),
-        mse=float(error.mean()),
-        bit_errors=errors,
-        side_info_error_rate=wrong if decided else None,
+        mse=mse,
+        bit_errors=link.bit_errors,
+        side_info_error_rate=link.side_info_error_rate,
         spectrum=spectrum,
         channels=channels,
-        usable_bandwidth_hz=min(usable_bandwidth_hz, kept_hz) - 2 * offset_hz,
+        usable_bandwidth_hz=min(usable_hz, USABLE_FRACTION * received.sample_rate_hz),
         shares=dict(zip(SHARES, shares, strict=True)),
+        warnings=link.warnings,
     )

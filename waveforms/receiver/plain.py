@@ -14,11 +14,12 @@ from waveforms.arrays import Complex, Integers, Real
 from waveforms.loops import Loop
 from waveforms.metrics import db, inner, mean_power, papr_db
 from waveforms.numerology import Numerology
-from waveforms.receiver.acquisition import NoSignalError, ReceiveError
+from waveforms.receiver.acquisition import NoSignalError, ReceiveError, WrongSignalError, unless_swapped
 from waveforms.receiver.demodulation import Estimates, ReceiverOptions
-from waveforms.receiver.following import follow_loop
 from waveforms.receiver.measurement import PARTS, SHARES
+from waveforms.receiver.periods import Periods, whole_periods
 from waveforms.receiver.sighting import Likeness, sight
+from waveforms.receiver.tuning import usable_around
 from waveforms.resample import USABLE_FRACTION
 from waveforms.spectrum import Channels, Spectrum, segment_for, welch
 
@@ -166,7 +167,7 @@ def _require_found(samples: Complex, rate_hz: float, usable_bandwidth_hz: float,
     if not found.found and found.power <= found.noise:
         raise NoSignalError("no signal: the capture holds only noise; check cables, bias and carrier")
     if not found.found:
-        raise ReceiveError("wrong signal: the capture does not hold this waveform")
+        raise WrongSignalError("wrong signal: the capture does not hold this waveform")
 
 
 def measure_loop(
@@ -187,12 +188,18 @@ def measure_loop(
         raise ReceiveError(
             f"a capture {usable_hz:g} Hz wide cannot hold a signal {loop.bandwidth_hz:g} Hz wide"
         )
-    _require_found(samples, rate_hz, usable_hz, likeness)
-    block_s = nm.slot / loop.bandwidth_hz
-    followed = follow_loop(samples, rate_hz, loop, likeness, block_s, options.tracking, options.average)
+
+    def cut_out(capture: Complex) -> Periods:
+        _require_found(capture, rate_hz, usable_hz, likeness)
+        block_s = nm.slot / loop.bandwidth_hz
+        return whole_periods(capture, rate_hz, loop, likeness, block_s, options.tracking, options.average)
+
+    periods = unless_swapped(cut_out, samples)
+    base, offset_hz = periods.base, periods.base.cycles_per_sample * rate_hz
+    usable_hz = min(usable_hz, usable_around(offset_hz, loop.bandwidth_hz, rate_hz, usable_bandwidth_hz))
     band = _Band(loop, nm, options.equaliser == "flat")
-    seen = _without_delay(fft.fft(followed.periods.mean(axis=0), norm="forward").astype(complex), band)
-    seen, dc, leakage = _without_tones(seen, followed.rotation.mean(axis=0), loop, band)
+    seen = _without_delay(fft.fft(periods.samples.mean(axis=0), norm="forward").astype(complex), band)
+    seen, dc, leakage = _without_tones(seen, periods.rotation.mean(axis=0), loop, band)
     output = fft.ifft(seen, norm="forward").astype(np.complex64)
     error = np.abs(_equalised_error(seen[band.bins], band, nm, options)) ** 2
 
@@ -212,13 +219,13 @@ def measure_loop(
         *(channels.power_parts(spectrum, channel) for channel in (0, -1, 1)),
     )
     estimates = Estimates(
-        delay_s=followed.delay_s,
-        frequency_offset_hz=followed.frequency_offset_hz,
-        clock_offset_ppm=followed.clock_offset_ppm,
-        phase_drift_deg=followed.phase_drift_deg,
+        delay_s=periods.delay_s,
+        frequency_offset_hz=offset_hz,
+        clock_offset_ppm=(base.stretch - 1) * 1e6,
+        phase_drift_deg=base.phase_drift_deg,
         gain_db=db(abs(gain) ** 2),
         phase_deg=math.degrees(math.atan2(gain.imag, gain.real)),
-        dc_dbc=db(abs(dc) ** 2 / power),
+        dc_dbc=db(abs(base.dc + dc) ** 2 / power),
         lo_leakage_dbc=None if leakage is None else db(abs(leakage) ** 2 / power),
         image_dbc=None,
         iq_gain_db=None,
@@ -231,9 +238,9 @@ def measure_loop(
         evm_db=db(float(error.sum() / reference.sum())),
         spectrum=spectrum,
         channels=channels,
-        usable_bandwidth_hz=usable_hz - 2 * abs(followed.frequency_offset_hz),
+        usable_bandwidth_hz=usable_hz,
         shares=dict(zip(SHARES, shares, strict=True)),
         estimates=estimates,
-        averaged=len(followed.periods),
+        averaged=len(periods.samples),
         underequalised=options.equaliser != "flat" and band.echo < _LEAST_ECHO / 4,
     )

@@ -14,6 +14,7 @@ from scipy import fft
 from waveforms.arrays import Complex
 from waveforms.metrics import mean_power
 from waveforms.receiver.acquisition import Fix, acquire
+from waveforms.receiver.tuning import band_centre
 from waveforms.resample import resample, tone
 from waveforms.spectrum import Spectrum, welch
 
@@ -154,22 +155,11 @@ def _spectrum(look: Complex, rate_hz: float, likeness: Likeness) -> Spectrum:
     return welch(look, rate_hz, max(min(segment, len(look) // 16), 8))
 
 
-def _centre_hz(spectrum: Spectrum, likeness: Likeness) -> float:
-    """The band lies where the most power is, which allows for any carrier offset inside the capture."""
-    width = 2 * math.ceil(0.5 * likeness.width_hz / spectrum.bin_hz) + 1
-    in_band = np.convolve(spectrum.density, np.ones(min(width, len(spectrum.density))), "same")
-    return float(spectrum.frequencies_hz[in_band >= 0.98 * in_band.max()].mean())
-
-
-def band_centre_hz(samples: Complex, rate_hz: float, likeness: Likeness) -> float:
-    steady = samples if likeness.has_carrier else samples - samples.mean()
-    return _centre_hz(_spectrum(steady, rate_hz, likeness), likeness)
-
-
 def sight(samples: Complex, rate_hz: float, usable_bandwidth_hz: float, likeness: Likeness) -> Sighting:
     look = _look(samples, rate_hz, likeness)
     spectrum = _spectrum(look, rate_hz, likeness)
-    bins, centre_hz = spectrum.density * spectrum.bin_hz, _centre_hz(spectrum, likeness)
+    bins = spectrum.density * spectrum.bin_hz
+    centre_hz = band_centre(spectrum.frequencies_hz, spectrum.density, likeness.width_hz)
     beside = np.abs(spectrum.frequencies_hz - centre_hz) > 0.6 * likeness.width_hz + spectrum.bin_hz
     beside &= np.abs(spectrum.frequencies_hz) < usable_bandwidth_hz / 2
     floor = float(np.quantile(bins[beside], 0.2)) if beside.sum() >= 4 else 0.0

@@ -1,21 +1,28 @@
 """Put a capture on the frame's own time base: delay, carrier offset, clock offset and slow phase drift."""
 
+import cmath
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from waveforms.arrays import Complex, Integers, Real
 from waveforms.frame import join_blocks
+from waveforms.metrics import mean_power
 from waveforms.numerology import Numerology
 from waveforms.receiver.acquisition import Fix, FrameNotFoundError, ReceiveError, acquire
+from waveforms.receiver.drift import smooth
 from waveforms.receiver.tracking import LOW, Track, follow
-from waveforms.resample import phasor, resample
+from waveforms.receiver.tuning import lowered, offsets_to_try, tuned
+from waveforms.resample import phasor, resample, tone
 from waveforms.search.reference import oversample
 
 _FOUND = (
     25.0  # in ``Fix.strength``, which is about 10 for noise. A tiny frame cannot reach it, and needs less
 )
+_SURE = 0.4  # in ``Track.explained``
+_OFF_CENTRE = 0.08  # of the low rate; further out, its filter would cut the signal's edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,17 +32,12 @@ class Synced:
     slots: Complex  # [slots, samples]
     rotation: Complex  # the phasors that were applied to them
     index: Integers  # of each slot in the frame
+    dc: complex  # what was subtracted from the capture first
     start_s: float  # of the first slot, from the capture's first sample
     frequency_offset_hz: float
     clock_offset_ppm: float  # positive when the capture has more samples to a frame than it should
     phase_drift_deg: float  # RMS about the straight line
     lost_slots: int  # slots that have power but not the frame, as after dropped samples
-
-
-def smooth(values: Real, half: int = 5) -> Real:
-    """A quadratic Savitzky-Golay filter, continued past the ends along their slope."""
-    weights = 3 * half**2 + 3 * half - 1 - 5 * np.arange(-half, half + 1) ** 2
-    return np.convolve(np.pad(values, half, "reflect", reflect_type="odd"), weights / weights.sum(), "valid")
 
 
 def _find_frame(low: Complex, grid: Complex, nm: Numerology) -> Fix:
@@ -46,6 +48,28 @@ def _find_frame(low: Complex, grid: Complex, nm: Numerology) -> Fix:
     if fix.strength < min(_FOUND, 0.4 * len(nm.active) * known.sum()):
         raise FrameNotFoundError
     return fix
+
+
+def _lock(samples: Complex, down: float, grid: Complex, nm: Numerology) -> tuple[Track, Integers, float]:
+    """The track, the slots to measure, and the carrier offset in cycles a sample."""
+    doubtful = []  # another signal of ours has the same pilots
+    for centre in offsets_to_try(samples, 1 / (LOW * down)):
+        with suppress(FrameNotFoundError):
+            low = lowered(samples, centre, down)
+            fix = _find_frame(low, grid, nm)
+            if abs(fix.cycles_per_sample) > _OFF_CENTRE:
+                centre += fix.cycles_per_sample / down
+                low = lowered(samples, centre, down)
+                fix = _find_frame(low, grid, nm)
+            track = follow(low, fix, grid[:, nm.active], nm)
+            run = _whole_frames(track, len(samples) / down, len(grid))
+            lock = track, run, centre + track.clock.cycles_per_sample / down
+            if track.explained > _SURE:
+                return lock
+            doubtful.append(lock)
+    if not doubtful:
+        raise FrameNotFoundError
+    return max(doubtful, key=lambda lock: lock[0].explained)
 
 
 def _whole_frames(track: Track, length: float, slots_a_frame: int) -> Integers:
@@ -75,26 +99,29 @@ def synchronise(
     down = rate_hz / (LOW * nm.subcarriers / nm.symbol_duration_s)
     if len(samples) / down < LOW * nm.slot:
         raise ReceiveError(f"the capture is too short: {len(samples)} samples are less than one block")
-    low = resample(samples, 0.0, down, math.ceil(len(samples) / down))
-    track = follow(low, _find_frame(low, grid, nm), grid[:, nm.active], nm)
-    clock, run = track.clock, _whole_frames(track, len(samples) / down, len(grid))
+    # Under three times the RMS that the symbols give, the mean may be data, and cannot upset the search.
+    mean, symbols = complex(samples.mean(dtype=complex)), len(samples) * nm.bandwidth_hz / rate_hz
+    dc = mean if abs(mean) ** 2 * symbols >= 9 * mean_power(samples) else 0j
+    track, run, cycles_per_sample = _lock(samples - dc if dc else samples, down, grid, nm)
+    if abs(cycles_per_sample) * rate_hz > nm.subcarriers / nm.symbol_duration_s:
+        dc = mean  # no data lies there
 
-    each = nm.slot * oversampling
-    step = clock.step * down * LOW / oversampling
-    slots = resample(samples, clock.position(run[0]) * down, step, len(run) * each)
-    phase = (clock.position(run[0]) + np.arange(len(slots)) * (step / down)) * (
-        -2 * np.pi * clock.cycles_per_sample
-    )
+    clock, each = track.clock, nm.slot * oversampling
+    start, step = clock.position(run[0]) * down, clock.step * down * LOW / oversampling
+    slots = resample(tuned(samples - dc if dc else samples, cycles_per_sample), start, step, len(run) * each)
+    rotation = tone(-cycles_per_sample * step, len(slots))
+    rotation *= cmath.exp(-2j * math.pi * cycles_per_sample * start)
     if tracking:
-        phase -= _drift_rad(track, run, nm, oversampling)
-    rotation = phasor(phase)
-    slots *= rotation
+        steadying = phasor(-_drift_rad(track, run, nm, oversampling))
+        slots *= steadying
+        rotation *= steadying
     return Synced(
         slots=slots.reshape(len(run), each),
         rotation=rotation.reshape(len(run), each),
+        dc=dc,
         index=run % len(grid),
-        start_s=clock.position(run[0]) * down / rate_hz,
-        frequency_offset_hz=clock.cycles_per_sample * rate_hz / down,
+        start_s=start / rate_hz,
+        frequency_offset_hz=cycles_per_sample * rate_hz,
         clock_offset_ppm=(clock.step - 1) * 1e6,
         phase_drift_deg=math.degrees(float(track.phase_rad.std())),
         lost_slots=track.lost,

@@ -9,12 +9,14 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from waveforms.arrays import Complex, Integers, Mask, Real
 from waveforms.metrics import inner
 from waveforms.numerology import Numerology
 from waveforms.receiver.acquisition import Fix, FrameNotFoundError, ReceiveError
 from waveforms.receiver.equaliser import subcarriers_of
+from waveforms.receiver.runs import best_run, between_slips
 from waveforms.resample import phasor, resample
 
 LOW = 2  # the oversampling at which the estimates are made
@@ -31,6 +33,8 @@ _SETTLED_SAMPLES, _SETTLED_RAD = (
     0.003,
 )  # corrections this small leave nothing that a further pass would find
 _MOST_CLOCK_ERROR = 5e-3  # a hundred times a poor crystal's, so it is a wrong rate or a wrong signal
+_SEARCHED_CLOCK_ERROR = 5e-4
+_PROFILE_STEPS = 4  # to a sample
 _GROWTH = 16  # of the span from pass to pass: a clock fitted on one span holds over so many times that
 
 
@@ -61,6 +65,7 @@ class Track:
     phase_rad: Real  # what the corrected clock leaves
     lost: int
     settled: bool
+    explained: float  # the share of the power that one channel accounts for, beyond chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +108,37 @@ def _phase_step_rad(blocks: _Blocks) -> float:
     return float(np.angle(inner(blocks.products[adjacent], blocks.products[adjacent + 1])))
 
 
-def _anchor_blocks(blocks: _Blocks, centre: float) -> Integers:
-    """Where the first channel estimate comes from: a strong block near ``centre``, and its like nearby."""
+def _anchor(blocks: _Blocks, centre: float) -> int:
+    """A strong block near ``centre``."""
     size = np.abs(blocks.products).sum(axis=1)
-    anchor = np.argmax(size / (1 + np.abs(blocks.known - centre) / _ANCHOR_BLOCKS))
+    return int(np.argmax(size / (1 + np.abs(blocks.known - centre) / _ANCHOR_BLOCKS)))
+
+
+def _rough_drift(blocks: _Blocks, anchor: int, nm: Numerology) -> float:
+    """Samples of delay gained in each slot: the line along which the blocks' delay profiles hold the most power.
+
+    Wide blocks, and pilots that lie far apart, slide by more than a sample, which no phase can be unwrapped over.
+    """
+    distances = blocks.known - blocks.known[anchor]
+    furthest = int(np.abs(distances).max())
+    reach = int(_SEARCHED_CLOCK_ERROR * nm.slot * furthest * _PROFILE_STEPS)
+    if not reach:
+        return 0.0
+    spectra = np.zeros((len(distances), _PROFILE_STEPS * nm.subcarriers), np.complex64)
+    spectra[:, nm.bins] = blocks.products * np.conj(blocks.products[anchor])
+    profiles = np.abs(fft.ifft(spectra))
+    drifts = np.array(sorted(range(-reach, reach + 1), key=abs)) / furthest  # a tie goes to the least
+    places = np.rint(np.outer(drifts, distances)).astype(int) % profiles.shape[1]
+    return float(drifts[np.argmax(profiles[np.arange(len(distances)), places].sum(axis=1))]) / _PROFILE_STEPS
+
+
+def _without_delays(products: Complex, delays: Real, nm: Numerology) -> Complex:
+    return np.asarray(products * phasor(np.outer(delays, 2 * np.pi * nm.bins / nm.subcarriers)))
+
+
+def _blocks_like(blocks: _Blocks, anchor: int) -> Integers:
+    """Where the first channel estimate comes from: the anchor, and its like nearby."""
+    size = np.abs(blocks.products).sum(axis=1)
     beside = np.flatnonzero(np.abs(blocks.known - blocks.known[anchor]) <= _NEIGHBOURS)
     return np.asarray(beside[size[beside] > _HOLDS_FRAME * size[anchor]])
 
@@ -139,22 +171,34 @@ def _longest_run(blocks: _Blocks, gain: Real, anchors: Integers) -> Integers:
     has_power = blocks.power > _MEASURABLE * np.median(blocks.power[blocks.is_known][anchors])
     votes = np.where(has_power, _TIE_BREAK, -_TIE_BREAK)
     votes[blocks.is_known] = np.minimum(gain, 1) - _HOLDS_FRAME
-    total = np.concatenate([[0], np.cumsum(votes)])
-    stop = int(np.argmax(total - np.minimum.accumulate(total)))
-    return blocks.slots[stop - int(np.argmin(total[: stop + 1][::-1])) : stop]
+    return blocks.slots[best_run(votes)]
 
 
-def _delay_drift(blocks: _Blocks, halves: _Halves, usable: Mask, nm: Numerology) -> float:
-    """Samples of delay gained in each slot: the slope of τ = −turn · N / (2π · distance)."""
-    turn_rad = np.unwrap(halves.turn_rad[usable])
-    return fit_line(blocks.known[usable], -turn_rad * nm.subcarriers / (2 * np.pi * halves.distance))[0]
+def _delays(halves: _Halves, usable: Mask, nm: Numerology) -> Real:
+    """τ = −turn · N / (2π · distance), in samples."""
+    return np.asarray(-np.unwrap(halves.turn_rad[usable]) * nm.subcarriers / (2 * np.pi * halves.distance))
+
+
+def _without_slips(run: Integers, measured: Integers, delays: Real) -> Integers:
+    if len(measured) < 0.9 * len(run):  # pilots alone are too far apart to show one
+        return run
+    steady = measured[between_slips(delays)]
+    first = steady[0] if steady[0] > measured[0] else run[0]
+    return np.arange(first, 1 + (steady[-1] if steady[-1] < measured[-1] else run[-1]))
+
+
+def _without_broken_ends(run: Integers, slots: Integers, slots_a_frame: int) -> Integers:
+    """Where the signal breaks off inside a frame, the last block that seems to hold it may hold only most of it."""
+    broken_start = run[0] > slots[0] and run[0] % slots_a_frame != 0
+    broken_end = run[-1] < slots[-1] and (run[-1] + 1) % slots_a_frame != 0
+    return run[int(broken_start) : len(run) - int(broken_end)] if len(run) > 4 else run
 
 
 def _phases_and_channel(
     blocks: _Blocks, usable: Mask, delays: Real, channel: Complex, nm: Numerology
 ) -> tuple[Real, Complex]:
     """With each block's delay undone: φ = arg Σ P·conj(H), and then H = Σ P·exp(−i·φ) / Σ|X|²."""
-    levelled = blocks.products[usable] * phasor(np.outer(delays, 2 * np.pi * nm.bins / nm.subcarriers))
+    levelled = _without_delays(blocks.products[usable], delays, nm)
     phase_rad = np.unwrap(np.angle((levelled * np.conj(channel)).sum(axis=1)))
     total = (np.exp(-1j * phase_rad)[:, None] * levelled).sum(axis=0)
     return phase_rad, total / blocks.weights[usable].sum(axis=0)
@@ -176,23 +220,33 @@ def _count_lost(blocks: _Blocks, run: Integers) -> int:
 
 
 def _track(
-    low: Complex, clock: Clock, slots: Integers, centre: float, grid: Complex, nm: Numerology
+    low: Complex, clock: Clock, slots: Integers, centre: float, grid: Complex, nm: Numerology, first: bool
 ) -> Track:
     blocks = _read_blocks(low, clock, slots, grid, nm)
+    anchor = _anchor(blocks, centre)
+    anchors = _blocks_like(blocks, anchor)
+    pivot = float(blocks.known[anchors].mean())  # the slot at which the first channel's delay is the true one
+    rough = _rough_drift(blocks, anchor, nm) if first else 0.0
+    if rough:
+        blocks = replace(
+            blocks, products=_without_delays(blocks.products, rough * (blocks.known - pivot), nm)
+        )
     step_rad = _phase_step_rad(blocks)
     blocks = replace(blocks, products=blocks.products * np.exp(-1j * step_rad * blocks.known)[:, None])
-    anchors = _anchor_blocks(blocks, centre)
     channel = blocks.products[anchors].sum(axis=0) / blocks.weights[anchors].sum(axis=0)
-    pivot = float(blocks.known[anchors].mean())  # the slot at which that channel's delay is the true one
     for _ in range(2):  # the second time with the channel from all blocks, which is far less noisy
         halves = _compare_halves(blocks, channel, nm)
         run = _longest_run(blocks, halves.gain, anchors)
         usable: Mask = np.isin(blocks.known, run) & (halves.gain > _MEASURABLE)
         if not usable.any():
             raise FrameNotFoundError
-        measured, drift = blocks.known[usable], _delay_drift(blocks, halves, usable, nm)
+        run = _without_slips(run, blocks.known[usable], _delays(halves, usable, nm))
+        usable &= np.isin(blocks.known, run)
+        measured = blocks.known[usable]
+        drift = fit_line(measured, _delays(halves, usable, nm))[0]
         phase_rad, channel = _phases_and_channel(blocks, usable, drift * (measured - pivot), channel, nm)
 
+    drift += rough
     delay, (slope_rad, offset_rad) = _mean_delay(channel, nm), fit_line(measured, phase_rad)
     window_middle = (nm.window_start + nm.subcarriers / 2) / nm.slot
     corrected = replace(
@@ -206,7 +260,19 @@ def _track(
         abs(delay) + abs(drift) * len(run) < _SETTLED_SAMPLES and abs(slope_rad + step_rad) < _SETTLED_RAD
     )
     left_rad = phase_rad - offset_rad - slope_rad * measured
-    return Track(corrected, run, measured, left_rad, _count_lost(blocks, run), settled)
+    explained = (
+        np.mean(blocks.weights[usable] * np.abs(channel) ** 2) / blocks.power[blocks.is_known][usable].mean()
+    )
+    run = _without_broken_ends(run, slots, len(grid))
+    return Track(
+        corrected,
+        run,
+        measured,
+        left_rad,
+        _count_lost(blocks, run),
+        settled,
+        float(explained) - 1 / len(measured),
+    )
 
 
 def follow(low: Complex, fix: Fix, grid: Complex, nm: Numerology) -> Track:
@@ -218,7 +284,7 @@ def follow(low: Complex, fix: Fix, grid: Complex, nm: Numerology) -> Track:
         slots = clock.whole_slots(max(middle - reach, 0), min(middle + reach, len(low)))
         if not len(slots):
             raise ReceiveError("the capture is too short: it holds no whole block")
-        track = _track(low, clock, slots, centre, grid, nm)
+        track = _track(low, clock, slots, centre, grid, nm, first=attempt == 0)
         clock = track.clock
         if abs(clock.step - 1) > _MOST_CLOCK_ERROR:
             raise FrameNotFoundError
