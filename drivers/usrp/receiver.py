@@ -12,7 +12,7 @@ from drivers.context import Context
 from drivers.roles import Capture, InstrumentError, ReadBack
 from drivers.settings import ReceiverSettings
 from drivers.usrp.chain import PASSBAND, Chain
-from drivers.usrp.families import flat_rate_hz
+from drivers.usrp.families import flat_rate_hz, is_flat
 from drivers.usrp.radio import RadioSettings, seconds_between
 from drivers.usrp.source import SHARED_KEY, UsrpSource
 from waveforms.arrays import Complex
@@ -114,7 +114,8 @@ class UsrpReceiver:
         chain, source = self._chain, self._source
         clock_hz = chain.master_clock_hz()
         # A capture may come at any rate, so a clock that cannot follow the rate is divided where it is flat.
-        actual_hz = chain.set_rate(flat_rate_hz(clock_hz, rate_hz) if chain.radio.clock_is_fixed else rate_hz)
+        droops = chain.radio.clock_is_fixed and not is_flat(max(round(clock_hz / rate_hz), 1))
+        actual_hz = chain.set_rate(flat_rate_hz(clock_hz, rate_hz) if droops else rate_hz)
         if source and source.playing and source.radio is chain.radio and chain.master_clock_hz() != clock_hz:
             source.rf_off()
             raise chain.failure("the new rate moved the master clock under the source. Tune with RF off")

@@ -7,7 +7,7 @@ from typing import Any, get_args
 from drivers.context import Context
 from drivers.simulation.world import World
 from drivers.usrp.families import B2XX, Model, family_of_type, format_address, parse_address
-from drivers.usrp.radio import SELECTORS, same_radio
+from drivers.usrp.radio import SELECTORS, RadioSettings, same_radio
 from drivers.usrp.receiver import UsrpReceiverSettings
 from drivers.usrp.source import UsrpSourceSettings
 from drivers.usrp.stand_in import values
@@ -90,7 +90,7 @@ def _model(tables: list[Any]) -> Model:
     return [*typed, *declared, B2XX.model][0]
 
 
-def attach(name: str, instruments: Mapping[str, Any], world: World, context: Context) -> Any:
+def attach(name: str, instruments: Mapping[str, Any], world: World, context: Context) -> RadioSettings:
     """For --mock: put a stand-in into the context, and return the settings that lead this instrument to it."""
     ends = {end: instruments[end] for end in ("source", "receiver") if instruments[end].driver == "usrp"}
     if context.uhd is None:
@@ -106,4 +106,5 @@ def attach(name: str, instruments: Mapping[str, Any], world: World, context: Con
         "product": _model([ends[name]] if apart else list(ends.values())),
     }
     rest = {key: value for key, value in own.items() if key not in (*SELECTORS, "product")}
-    return ends[name].model_copy(update={"address": format_address(place | rest)})
+    settings: RadioSettings = ends[name]
+    return settings.model_copy(update={"address": format_address(place | rest)})

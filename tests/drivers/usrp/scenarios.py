@@ -165,7 +165,7 @@ def refusals():
     rig.close()
     for source, kind, text in [
         ({"gain_db": 200}, UnsupportedError, r"0 to 89\.75"),
-        ({"gain_db": 10.4}, UnsupportedError, r"became 10\.25"),
+        ({"gain_db": 10.4}, UnsupportedError, r"gain_db = 10\.25"),
         ({"clock_source": "external", "timeout_s": 0.05}, InstrumentError, "reference is not locked"),
     ]:
         rig = open_rig(source=source)
