@@ -114,7 +114,7 @@ def report(
     "tolerances",
     multiple=True,
     metavar="KEY=VALUE",
-    help="power_db, papr_db, evm_db, aclr_db, efficiency_percent, ber_ratio or sigmas. May be repeated.",
+    help="power_db, papr_db, evm_db, aclr_db, mask_db, efficiency_percent, ber_ratio or sigmas. May be repeated.",
 )
 @options.force
 def compare(baseline: Path, log: Path, junit: Path | None, tolerances: tuple[str, ...], force: bool) -> None:
@@ -164,7 +164,7 @@ def compare(baseline: Path, log: Path, junit: Path | None, tolerances: tuple[str
 def paper(
     output: Path, blocks: int | None, seed: int, jobs: int | None, scheduler: str | None, force: bool
 ) -> None:
-    """Reproduce the paper's three studies."""
+    """Reproduce the paper's three studies, and compare its scheme with its rivals."""
     from captures.atomic import refuse_overwrite
     from testbed.cli import show
     from testbed.paper import DEFAULT_BLOCKS, OUTPUT_FILES, run_paper

@@ -61,13 +61,15 @@ def results(run: Run, *, every_point: bool) -> None:
         rows(tables.best_rows(run, condition))
         for text in tables.advice(run, condition):
             line(text)
+        if every_point and (tried := tables.tried_rows(run, condition)):
+            rows(tried)
         if equal := tables.equal_power_rows(run, condition):
             rows(equal)
     if every_point:
         rows(tables.point_rows(run))
-    if note := tables.tie_note(run):
+    if notes := [note for note in (tables.costs_note(run), tables.tie_note(run)) if note]:
         line()
-        line(note)
+        line("\n".join(notes))
 
 
 @contextlib.contextmanager

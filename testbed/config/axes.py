@@ -19,12 +19,13 @@ class Axis:
 
 
 def _modulation_name(modulation: str) -> str:
-    return modulation.upper().replace("QAM", "-QAM").replace("GAUSSIAN", "Gaussian")
+    return modulation.upper().replace("QAM", "-QAM").replace("GAUSSIAN", "Gaussian").replace("PI/", "π/")
 
 
 # In the order in which a point is described.
 AXES = (
     Axis("scheme", "schemes", "series", str),
+    Axis("tuning", "", "series", str),  # its values are each scheme's own
     Axis("modulation", "modulations", "condition", str),
     Axis("frequency_hz", "frequencies_hz", "condition", lambda hz: f"{hz / 1e6:g} MHz"),
     Axis("drain_v", "drain_v", "condition", lambda v: f"{v:g} V", "Drain voltage, V"),
@@ -34,7 +35,8 @@ AXES = (
     Axis("repeat", "repeat_numbers", "repeat", lambda number: f"repeat {number}" if number else ""),
 )
 AXIS = {axis.name: axis for axis in AXES}
-# Slowest first. Schemes alternate fastest, so that drift falls on them all alike, and the bias changes least often.
+SWEPT_AXES = tuple(axis for axis in AXES if axis.sweep_key)
+# Slowest first, so that the bias changes least often. Waveforms alternate fastest, so that drift falls on all alike.
 SWEEP_ORDER = (
     "repeat",
     "drain_v",
@@ -43,7 +45,6 @@ SWEEP_ORDER = (
     "modulation",
     "level_dbm",
     "predistorted",
-    "scheme",
 )
 BIAS_AXES = (AXIS["drain_v"], AXIS["quiescent_a"])
 
@@ -87,7 +88,16 @@ class Setting:
     @property
     def seed_text(self) -> str:
         """What a simulated point's noise follows from. Stored baselines rest on this very text."""
-        names = ("scheme", "modulation", "frequency_hz", "predistorted", "level_dbm", "repeat", "kind")
+        names: tuple[str, ...] = (
+            "scheme",
+            "modulation",
+            "frequency_hz",
+            "predistorted",
+            "level_dbm",
+            "repeat",
+            "kind",
+        )
+        names += ("tuning",) if self.tuning else ()
         return f"Setting({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
 
@@ -96,6 +106,7 @@ class Series(NamedTuple):
 
     scheme: str
     predistorted: bool
+    tuning: str | None = None
 
     @classmethod
     def of(cls, item: object) -> Self:
@@ -125,7 +136,7 @@ class Condition(NamedTuple):
     @property
     def slug(self) -> str:
         """For a file's name."""
-        return "-".join(_words(self, map(AXIS.__getitem__, self._fields))).replace(" ", "")
+        return "-".join(_words(self, map(AXIS.__getitem__, self._fields))).replace(" ", "").replace("/", "")
 
 
 class CurveKey(NamedTuple):
@@ -135,6 +146,11 @@ class CurveKey(NamedTuple):
     @classmethod
     def of(cls, item: object) -> Self:
         return cls(Condition.of(item), Series.of(item))
+
+    @property
+    def untuned(self) -> Self:
+        """What a tuned scheme's settings have in common."""
+        return self._replace(series=self.series._replace(tuning=None))
 
     def values(self) -> dict[str, Any]:
         return self.condition._asdict() | self.series._asdict()

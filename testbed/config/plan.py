@@ -1,45 +1,32 @@
 """The plan file: what to play, at which levels, and how to judge it."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from calibration.models import BUILT_IN, load_model
 from testbed.config import plugins
-from testbed.config.axes import AXES, AXIS, SWEEP_ORDER, Axis, Setting
+from testbed.config.axes import AXIS, SWEEP_ORDER, SWEPT_AXES, Axis, Setting, waveform_name
 from testbed.config.limits import Limits as Limits
 from testbed.config.predistortion import Predistortion
-from testbed.config.reading import Table, Tree, nearest, resolve, set_key, split_override, validate
-from waveforms.arrays import Complex
+from testbed.config.reading import Table, Tree, set_key, split_override, validate
+from testbed.config.values import MAX_POINTS, as_list, lower_case
+from testbed.config.variants import FileTable as FileTable
+from testbed.config.variants import Variant
+from testbed.config.variants import load_scheme as load_scheme
 from waveforms.frame import Frame, FrameFormat, SideInformation, build_frame
 from waveforms.numerology import Numerology
 from waveforms.receiver.equaliser import Equaliser
 from waveforms.schemes import SCHEMES, PhaseScheme, Scheme
-from waveforms.schemes.base import unknown
-from waveforms.schemes.checking import SchemeError, check_scheme, place_of
+from waveforms.schemes.checking import SchemeError, check_scheme
 from waveforms.spectrum import Channels
 
-MAX_POINTS = 50_000
 ALL_SCHEMES = ["ofdm", "clipping", "slm", "pts", "da-frfdm", "da-frfdm-exhaustive"]
-
-
-def _as_list(value: Any) -> Any:
-    """One value, a list, or {start, stop, step} with the stop included."""
-    if not isinstance(value, dict):
-        return value if isinstance(value, list) else [value]
-    for key in set(value) - {"start", "stop", "step"}:
-        raise ValueError(f"unknown key {key}; {nearest(key, ['start', 'stop', 'step'])}")
-    start, stop, step = numbers = [value.get(key, math.nan) for key in ("start", "stop", "step")]
-    if not all(type(x) in (int, float) and math.isfinite(x) for x in numbers) or step <= 0 or stop < start:
-        raise ValueError("a range is {start = …, stop = …, step = …}, and rises by a step above 0")
-    if (steps := (stop - start) / step) > MAX_POINTS:
-        raise ValueError(f"the range has {steps:.3g} steps; the limit is {MAX_POINTS:,}")
-    return [round(start + i * step, 9) for i in range(math.floor(steps + 1e-9) + 1)]
 
 
 def _names(value: Any) -> Any:
@@ -57,12 +44,8 @@ def _distinct(values: list[Any]) -> list[Any]:
     return values
 
 
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
 Names = Annotated[list[str], BeforeValidator(_names), AfterValidator(_distinct)]
-_Listed = BeforeValidator(_as_list), AfterValidator(_distinct)
+_Listed = BeforeValidator(as_list), AfterValidator(_distinct)
 Levels = Annotated[list[Annotated[float, Field(ge=-200, le=100)]], _Listed[0], _Listed[1]]
 Carriers = Annotated[list[Annotated[float, Field(ge=1e3, le=1e12)]], _Listed[0], _Listed[1]]
 Positives = Annotated[list[Annotated[float, Field(gt=0, le=1000)]], _Listed[0], _Listed[1]]
@@ -81,7 +64,7 @@ class Waveform(Table):
     symbol_duration_s: float = 128e-6
     guard: int = 0
     nulls: list[int] = []
-    side_information: Annotated[SideInformation, BeforeValidator(_lower)] = "known"
+    side_information: Annotated[SideInformation, BeforeValidator(lower_case)] = "known"
     pilot_interval: int = Field(default=16, ge=1, le=64)
 
     @property
@@ -104,8 +87,6 @@ class Sweep(Table):
     def _one_kind_of_level(self) -> Self:
         if (self.input_dbm is None) == (self.output_dbm is None):
             raise ValueError("give either input_dbm or output_dbm")
-        if (count := math.prod(len(self.values_of(axis)) for axis in AXES)) > MAX_POINTS:
-            raise ValueError(f"this makes {count:,} points; the limit is {MAX_POINTS:,}")
         return self
 
     @property
@@ -135,7 +116,7 @@ class Capturing(Table):
 
 
 class Analysis(Table):
-    equaliser: Annotated[Equaliser, BeforeValidator(_lower)] = "one-tap"
+    equaliser: Annotated[Equaliser, BeforeValidator(lower_case)] = "one-tap"
     tracking: bool = True
     spacing: float = Field(default=1.25, ge=1)
     bandwidth_hz: float | None = Field(default=None, gt=0)
@@ -147,49 +128,10 @@ class Analysis(Table):
         return Channels(bandwidth_hz, self.spacing * bandwidth_hz, numerology.centre_hz)
 
 
-class Variant(Table, extra="allow"):
-    """A ``[schemes.NAME]`` table. Its other keys are the scheme's own options."""
-
-    type: Annotated[str, AfterValidator(plugins.tidy_name)] | None = None
-    model: str | None = None
-    back_off_db: float | None = Field(default=None, ge=-10, le=40)
-
-    @model_validator(mode="after")
-    def _both_or_neither(self) -> Self:
-        if (self.model is None) != (self.back_off_db is None):
-            raise ValueError("choosing by predicted distortion needs both model and back_off_db")
-        return self
-
-    def amplifier(self, folder: Path) -> Callable[[Complex], Complex] | None:
-        """The model's curve for unit-power samples whose linear output would be back_off_db under saturation."""
-        if self.model is None or self.back_off_db is None:
-            return None
-        model = load_model(self.model if self.model in BUILT_IN else resolve(self.model, folder))
-        return model.rated(gain_db=0.0, saturation_dbm=self.back_off_db).static
-
-
-def load_scheme(reference: str, folder: Path) -> type[Scheme]:
-    if not plugins.is_plug_in(reference, plugins.SCHEMES):
-        raise unknown("scheme", reference, [*SCHEMES, "file", *plugins.entry_points(plugins.SCHEMES)])
-    found = plugins.load_class(reference, plugins.SCHEMES, folder)
-    if not issubclass(found, Scheme):
-        raise ValueError(
-            f"{place_of(found)}: a scheme derives from waveforms.PhaseScheme or waveforms.Scheme"
-        )
-    return found
-
-
-class FileTable(Table):
-    """The keys of a ``[schemes.NAME]`` table whose type is "file"."""
-
-    path: str
-    bandwidth_hz: float = Field(gt=0)
-    rate_hz: float | None = Field(default=None, gt=0)
-    channel: str | int | None = None
-    format: Annotated[str | None, BeforeValidator(_lower)] = None
-    carrier_hz: float | None = Field(default=None, gt=0)
-    point: int | None = Field(default=None, ge=0)
-    cfr_db: float | None = Field(default=None, ge=0, le=20)
+class _Played(NamedTuple):
+    scheme: str
+    tuning: str | None
+    variant: Variant
 
 
 class Plan(Table):
@@ -206,13 +148,16 @@ class Plan(Table):
     @model_validator(mode="after")
     def _can_be_built(self) -> Self:
         """As far as that takes no code or file of the user's, since a log's plan comes through here too."""
-        for scheme, modulation in product([*self.sweep.schemes, *self.schemes], self.sweep.modulations):
+        others = math.prod(len(self.sweep.values_of(axis)) for axis in SWEPT_AXES if axis.name != "scheme")
+        if (count := others * len(self.waveforms)) > MAX_POINTS:
+            raise ValueError(f"sweep: this makes {count:,} points; the limit is {MAX_POINTS:,}")
+        for scheme, modulation in product(self._played, self.sweep.modulations):
             if self.is_file(scheme):
                 self.file_table(scheme)
             if self.type_of(scheme) in SCHEMES:
                 self.frame_format(scheme, modulation)
             else:
-                self._format("ofdm", modulation, {}, None)
+                self.plain_format(modulation)
         for modulation in self.sweep.modulations:
             self.limits.bounds(modulation)
         self.predistortion.orders.terms(generalised=True)
@@ -220,9 +165,7 @@ class Plan(Table):
 
     def require_schemes(self, folder: Path, source: object) -> None:
         """Load each of the user's schemes, and check it and its options."""
-        for scheme, modulation in product(
-            dict.fromkeys([*self.sweep.schemes, *self.schemes]), self.sweep.modulations
-        ):
+        for scheme, modulation in product(self._played, self.sweep.modulations):
             if self.is_file(scheme) or self.type_of(scheme) in SCHEMES:
                 continue
             try:
@@ -231,11 +174,42 @@ class Plan(Table):
                     frame_format = self.frame_format(scheme, modulation, scheme_class)
                     check_scheme(frame_format.make_scheme(), frame_format.numerology.subcarriers, modulation)
             except ValueError as error:
-                table = f"schemes.{scheme}: " if scheme in self.schemes else ""
+                table = f"schemes.{scheme}: " if self.scheme_of(scheme) in self.schemes else ""
                 raise ValueError(f"{source}: {table}{error}") from error
 
+    @cached_property
+    def _played(self) -> dict[str, _Played]:
+        """By the waveform's name. Tables that are not swept are here too, to be checked."""
+        found: dict[str, _Played] = {}
+        for scheme in dict.fromkeys([*self.sweep.schemes, *self.schemes]):
+            for tuning, variant in self.schemes.get(scheme, Variant()).settings(scheme).items():
+                if (name := waveform_name(scheme, tuning)) in found:
+                    raise ValueError(f"{name} names both a scheme and a tuned setting; rename the scheme")
+                found[name] = _Played(scheme, tuning, variant)
+        return found
+
+    @property
+    def waveforms(self) -> list[str]:
+        """What is played: the swept schemes, with each setting of a tuned one. The methods below take these names."""
+        return [name for name, played in self._played.items() if played.scheme in self.sweep.schemes]
+
+    def _find(self, name: str) -> _Played:
+        """A tuned scheme's own name stands for its first setting."""
+        first = (played for played in self._played.values() if played.scheme == name)
+        return self._played.get(name) or next(first, _Played(name, None, Variant()))
+
+    def scheme_of(self, waveform: str) -> str:
+        return self._find(waveform).scheme
+
+    def options_of(self, waveform: str) -> dict[str, Any]:
+        """What the plan sets, and each tuned option even where it is off."""
+        played = self._find(waveform)
+        tuned = self.schemes.get(played.scheme, Variant()).tune or {}
+        return dict.fromkeys(tuned, False) | played.variant.options
+
     def type_of(self, scheme: str) -> str:
-        return self.schemes.get(scheme, Variant()).type or scheme
+        played = self._find(scheme)
+        return played.variant.type or played.scheme
 
     def is_file(self, scheme: str) -> bool:
         return self.type_of(scheme) == "file"
@@ -246,8 +220,7 @@ class Plan(Table):
         return [name for name in self.sweep.schemes if self.type_of(name) not in (*SCHEMES, "file")]
 
     def file_table(self, scheme: str) -> FileTable:
-        keys = self.schemes.get(scheme, Variant()).model_dump(exclude={"type"}, exclude_none=True)
-        return validate(FileTable, keys, f"schemes.{scheme}")
+        return validate(FileTable, self._find(scheme).variant.options, f"schemes.{scheme}")
 
     def scheme_class(self, scheme: str, folder: Path) -> type[Scheme] | None:
         """None for a built-in scheme. For any other this runs the user's code."""
@@ -255,26 +228,28 @@ class Plan(Table):
         return None if reference in SCHEMES else load_scheme(reference, folder)
 
     def _format(
-        self, name: str, modulation: str, options: dict[str, Any], scheme_class: type[Scheme] | None
+        self, name: str, modulation: str, variant: Variant, scheme_class: type[Scheme] | None
     ) -> FrameFormat:
         return FrameFormat(
             scheme=name,
             modulation=modulation,
             blocks=self.payload.blocks,
             numerology=self.waveform.numerology,
-            options=options,
+            options=variant.model_extra or {},
             side_information=self.waveform.side_information,
             pilot_interval=self.waveform.pilot_interval,
             scheme_class=scheme_class,
+            cfr_db=variant.cfr_db,
         )
+
+    def plain_format(self, modulation: str) -> FrameFormat:
+        return self._format("ofdm", modulation, Variant(), None)
 
     def frame_format(
         self, scheme: str, modulation: str, scheme_class: type[Scheme] | None = None
     ) -> FrameFormat:
         name = scheme_class.name if scheme_class else self.type_of(scheme)
-        return self._format(
-            name, modulation, self.schemes.get(scheme, Variant()).model_extra or {}, scheme_class
-        )
+        return self._format(name, modulation, self._find(scheme).variant, scheme_class)
 
     def frame(self, scheme: str, modulation: str, folder: Path, *, training: bool = False) -> Frame:
         """The frame that is scored, or one with another payload for a predistorter to learn on."""
@@ -282,7 +257,7 @@ class Plan(Table):
             raise ValueError(
                 f"schemes.{scheme} is a file, not a frame; `testbed convert` changes a file's format"
             )
-        amplifier = self.schemes.get(scheme, Variant()).amplifier(folder)
+        amplifier = self._find(scheme).variant.amplifier(folder)
         scheme_class, seed = self.scheme_class(scheme, folder), self.payload.seed + (2**32 if training else 0)
         if amplifier and scheme_class and not issubclass(scheme_class, PhaseScheme):
             raise ValueError(f"schemes.{scheme}.model: only a PhaseScheme can choose by predicted distortion")
@@ -294,8 +269,12 @@ class Plan(Table):
 
     def settings(self) -> list[Setting]:
         """The points in order."""
-        values = product(*(self.sweep.values_of(AXIS[name]) for name in SWEEP_ORDER))
-        return [Setting(**dict(zip(SWEEP_ORDER, point, strict=True))) for point in values]
+        played = [self._played[name] for name in self.waveforms]
+        return [
+            Setting(**dict(zip(SWEEP_ORDER, values, strict=True)), scheme=each.scheme, tuning=each.tuning)
+            for values in product(*(self.sweep.values_of(AXIS[name]) for name in SWEEP_ORDER))
+            for each in played
+        ]
 
 
 def single_frame_plan(scheme: str, modulation: str, blocks: int, seed: int, overrides: Iterable[str]) -> Plan:
@@ -309,5 +288,7 @@ def single_frame_plan(scheme: str, modulation: str, blocks: int, seed: int, over
             )
         set_key(tree, keys, value)
     plan = validate(Plan, tree, "generate")
+    if plan.waveforms != plan.sweep.schemes:
+        raise ValueError("generate: a frame has one setting; give the option itself in place of tune")
     plan.require_schemes(Path(), "generate")
     return plan

@@ -9,13 +9,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from drivers.roles import UnsupportedError
+from testbed.config.masks import mask_of
 from testbed.config.plan import Plan
 from testbed.live.control import Controller
-from testbed.live.safety import Drive
+from testbed.live.safety import Chain, Drive
+from testbed.offline.point import UNCALIBRATED_MASK
 from testbed.playing import Playable, PlayedFrame
+from waveforms.receiver.measurement import PARTS
 from waveforms.resample import USABLE_FRACTION
 from waveforms.schemes.base import MAX_OVERSAMPLING
-from waveforms.spectrum import Channels, segment_for, welch
+from waveforms.spectrum import SEGMENT, Channels, segment_for, welch
 
 Warn = Callable[[str], None]
 Serve = Callable[[float, int, float], None]  # rate, samples and capture time; raises ValueError
@@ -126,6 +129,18 @@ class Coverage:
                 f"{has}; {cure}. Or drop the limit: limits.aclr_db = false"
             )
 
+    def check_mask(self, name: str, playable: Playable) -> None:
+        mask, usable_hz = mask_of(self._plan.limits.mask), self.usable_hz(playable.sample_rate_hz)
+        if mask is None or 2 * mask.reach_hz <= usable_hz * (1 + 1e-9):
+            return
+        seen = any(span.binds and len(span.offsets_hz(usable_hz / 2)) for span in mask.ranges)
+        what = "the frame" if isinstance(playable, PlayedFrame) else f"the waveform {name}"
+        self._warn(
+            f"the mask will {'be judged only where seen' if seen else 'not be judged'}: it reaches "
+            f"±{_mhz(mask.reach_hz)}, but the capture of {what} only ±{_mhz(usable_hz / 2)}; "
+            + self._cure(playable, 2 * mask.reach_hz, follows_signal=False)
+        )
+
     def check_range(self, drives: Sequence[Drive]) -> None:
         """Whether the declared amplifier would overrange the receiver. This follows ``check_width``."""
         chain = self._control.chain
@@ -162,4 +177,33 @@ def warn_of_own_leakage(plan: Plan, playables: Mapping[str, Playable], warn: War
         warn(
             f"as played, before any amplifier, {found} of ACLR, so no level is likely to meet limits.aclr_db = "
             f"{limit_db:g}; taper or filter the waveform, or set it to {math.floor(min(missing.values()) - 1)} or less"
+        )
+
+
+def warn_of_mask(plan: Plan, playables: Mapping[str, Playable], chain: Chain, warn: Warn) -> None:
+    """Of limits in dBm without a calibration, and of waveforms that miss the mask as played, or are too short."""
+    if (mask := mask_of(plan.limits.mask)) is None:
+        return
+    if any(span.unit == "dbm" for span in mask.ranges) and not (
+        chain.calibration and chain.calibration.has_sensor
+    ):
+        warn(UNCALIBRATED_MASK)
+    lowest_dbm = min(plan.sweep.levels_dbm) + (
+        chain.bench.amplifier.gain_db if plan.sweep.swept == "input" else 0.0
+    )
+    missing = []
+    for name, playable in playables.items():
+        samples, rate_hz = playable.samples * 10 ** (lowest_dbm / 20), playable.sample_rate_hz
+        parts = max(min(PARTS, len(samples) // SEGMENT), 1)
+        spectrum = mask.resolved(welch(samples, rate_hz, periodic=True, parts=parts), samples, periodic=True)
+        margin = mask.judge(spectrum, USABLE_FRACTION * rate_hz)
+        if margin.margin_db is None and any("too short" in note for note in margin.notes):
+            warn(
+                f"the mask will not be judged ({margin.notes[0]}); raise payload.blocks, or play a longer file"
+            )
+        elif margin.margin_db is not None and margin.margin_db < 0:
+            missing.append(f"{name} by {-margin.margin_db:.1f} dB at {_mhz(margin.offset_hz or 0.0)}")
+    if missing:
+        warn(
+            f"as played, before any amplifier, the mask is missed: {', '.join(missing)}; taper or filter the waveform"
         )

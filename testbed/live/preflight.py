@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from calibration.bench import load_calibration
+from captures.formats import halves
 from testbed.config.axes import BIAS_AXES
 from testbed.config.bench import Bias
 from testbed.config.plan import Plan
@@ -20,7 +21,7 @@ from testbed.live.bias import swept_bias
 from testbed.live.checks import unchecked
 from testbed.live.claim import claim_bench
 from testbed.live.control import Controller, take_bench
-from testbed.live.coverage import Coverage, require_sound_bands, warn_of_own_leakage
+from testbed.live.coverage import Coverage, require_sound_bands, warn_of_mask, warn_of_own_leakage
 from testbed.live.file_waveforms import fit_to_bench, read_waveform
 from testbed.live.interrupts import Interrupts
 from testbed.live.rig import mode_of
@@ -29,7 +30,7 @@ from testbed.playing import Playable, PlayedFile, PlayedFrame
 
 _log = logging.getLogger("testbed")
 LOW_PEAK_DBM = -20.0
-Key = tuple[str, str]  # scheme and modulation
+Key = tuple[str, str]  # waveform and modulation
 
 
 def calibration_path(setup: Setup, mode: str) -> Path:
@@ -114,7 +115,8 @@ class Preflight:
 
     def _file(self, plan: Plan, name: str) -> Playable:
         folder, stored = self.setup.plan_path.parent, self.playables.get((name, plan.sweep.modulations[0]))
-        if stored and not resolve(plan.file_table(name).path, folder).exists():
+        path = resolve(plan.file_table(name).path, folder)
+        if stored and not (path.exists() or halves.split(path)):
             return stored
         file = read_waveform(plan, name, folder, self.warn)
         if isinstance(stored, PlayedFile) and stored.digest != file.digest:
@@ -135,7 +137,7 @@ class Preflight:
             if calibration and min(abs(calibration.frequencies_hz - frequency_hz)) > rate_hz / 10:
                 calibration.require_range(frequency_hz, 0.0)
                 self.warn(f"{frequency_hz / 1e6:g} MHz lies between calibrated carriers, so is interpolated")
-        for name in sweep.schemes:
+        for name in plan.waveforms:
             file = self._file(plan, name) if plan.is_file(name) else None
             for key in product([name], sweep.modulations):
                 self._add(plan, key, file or self.playables.get(key) or PlayedFrame(plan.frame(*key, folder)))
@@ -206,7 +208,7 @@ class Preflight:
         if 0 < len(frames) < len(self.playables):
             frame = frames[0]
             serve_low(frame.sample_rate_hz, len(frame.samples), frame.capture_s(plan.capture.averages))
-        for name in plan.sweep.schemes:
+        for name in plan.waveforms:
             file = self.playables[name, plan.sweep.modulations[0]]
             if isinstance(file, PlayedFile) and not self._resumed:
                 file = fit_to_bench(file, name, plan, serve_low, self.warn)
@@ -224,14 +226,16 @@ class Preflight:
         self._check_coverage(plan, Coverage(plan, control, serve_low, self.warn))
 
     def _check_coverage(self, plan: Plan, coverage: Coverage) -> None:
-        playables = {name: self.playables[name, plan.sweep.modulations[0]] for name in plan.sweep.schemes}
+        playables = {name: self.playables[name, plan.sweep.modulations[0]] for name in plan.waveforms}
         frames = [name for name in playables if not plan.is_file(name)]
         for name, playable in playables.items():
             if name not in frames[1:]:  # they are all as wide
                 require_sound_bands(plan, name, playable)
                 coverage.check_width(name, playable)
+                coverage.check_mask(name, playable)
         coverage.check_range(self.drives)
         warn_of_own_leakage(plan, playables, self.warn)
+        warn_of_mask(plan, playables, self.chain, self.warn)
 
 
 def require_served(

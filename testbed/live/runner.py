@@ -73,11 +73,12 @@ def _measure_all(
             points.append(done[index])
             continue
         record, point, error = taker.measure(index, setting)
+        point = replace(point, options=plan.options_of(setting.waveform))
         with control.interrupts.held():
             book.add(record, point)
         points.append(point)
         # The checks have seen the signal, but a run whose receiver never locks would measure nothing.
-        hopeless = index + 1 >= min(planned, 2 * len(plan.sweep.schemes)) and all(p.problem for p in points)
+        hopeless = index + 1 >= min(planned, 2 * len(plan.waveforms)) and all(p.problem for p in points)
         if isinstance(error, NoSignalError) or (hopeless and not record.burst.overrange):
             raise InstrumentError(f"receiver: point {index} ({setting}): {error}")
         control.alive()
@@ -91,7 +92,7 @@ def _played_by(earlier: Run, setup: Setup) -> dict[Key, Playable]:
     require_unchanged(earlier, {"plan": plan.model_dump(mode="json")})
     own = plan.plug_in_schemes
     lend_schemes(earlier, {name: load_scheme(plan.type_of(name), setup.plan_path.parent) for name in own})
-    return {key: playable_of(earlier, *key) for key in product(plan.sweep.schemes, plan.sweep.modulations)}
+    return {key: playable_of(earlier, *key) for key in product(plan.waveforms, plan.sweep.modulations)}
 
 
 def run_plan(

@@ -1,21 +1,25 @@
 """The headline: the highest output power at which each scheme meets the limits."""
 
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from testbed.config.axes import CurveKey, by_curve
+from testbed.config.axes import CurveKey, Series, by_curve, waveform_name
 from testbed.config.limits import Limits
 from testbed.offline.causes import Why, why_bounded, why_lost, why_missed, why_unjudged
+from testbed.offline.costs import Costs
 from testbed.offline.curves import Curve
-from testbed.offline.jackknife import interval
+from testbed.offline.jackknife import difference_interval, interval
 from testbed.offline.plateaus import beside
 from testbed.offline.point import Point
 from waveforms.arrays import Real
 
+CostsOf = Callable[[str, str], Costs]  # of a waveform, with a modulation
 BASELINE = "ofdm"
+_SAME_DB = 0.005  # the figures are printed to 0.01 dB
 _INTERPOLATED = ("level_dbm", "papr_db", "drain_efficiency_percent", "pae_percent")
 
 
@@ -27,7 +31,7 @@ class Best:
     predistorted: bool
     repeat: None = None  # repeats are pooled
     note: str | None = None  # why there is no figure, or only a lower bound
-    limited_by: str | None = None  # "evm", "aclr", or "sweep" for a lower bound
+    limited_by: str | None = None  # "evm", "aclr", "mask", or "sweep" for a lower bound
     unjudged: tuple[str, ...] = ()  # the plan's limits that the captures gave no figure for
     cause: str | None = None  # of a missing figure or a lower bound, as is the advice
     advice: str | None = None
@@ -51,13 +55,34 @@ class Best:
     calibrated: bool = False
     drain_v: float | None = None
     quiescent_a: float | None = None
+    tuning: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    mask_margin_db: float | None = None
+    mask_offset_hz: float | None = (
+        None  # of the first level that misses the limits, or else the last that meets them
+    )
+    mask_complete: bool | None = None
+    tied_with: tuple[str, ...] = ()  # the leader's ties; of any other scheme, the leader if it ties with it
+    side_bits: int | None = None
+    throughput_bit_per_s: float | None = None  # with the side information signalled
+    search_cost: float | None = None  # inverse FFTs a block
+    reserved_db: float = 0.0  # by which the output is over the power of the data
+
+    @property
+    def waveform(self) -> str:
+        return waveform_name(self.scheme, self.tuning)
 
     @property
     def group(self) -> tuple[Any, ...]:
         return CurveKey.of(self).flat()
 
     def row(self) -> dict[str, Any]:
-        return vars(self) | {"unjudged": list(self.unjudged)}
+        return vars(self) | {"unjudged": list(self.unjudged), "tied_with": list(self.tied_with)}
+
+
+def useful_dbm(best: Best) -> float:
+    """What schemes are ranked by: the output, less the power on reserved tones."""
+    return -np.inf if best.output_dbm is None else best.output_dbm - best.reserved_db
 
 
 def _at_crossing(curve: Curve, top: int) -> tuple[dict[str, Any], Real]:
@@ -96,7 +121,8 @@ def _best_of(
     key: CurveKey, curve: Curve, others: Sequence[Curve], searched: bool, capped: bool
 ) -> tuple[Best, Real | None]:
     """Also the replicates of a figure that a limit sets."""
-    best = Best(**key.values(), calibrated=curve.steps[0][0].calibrated, unjudged=curve.unjudged)
+    first = curve.steps[0][0]
+    best = Best(**key.values(), options=first.options, calibrated=first.calibrated, unjudged=curve.unjudged)
     if not curve.bounds:
         return _explained(best, why_unjudged(curve)), None
     if (top := curve.top) is None:
@@ -105,6 +131,8 @@ def _best_of(
     bits = sum(point.bits or 0 for point in step)
     ber = sum(point.bit_errors or 0 for point in step) / bits if bits else None
     best = replace(best, ber=ber, bits=bits or None, near_floor=any(point.near_floor for point in step))
+    nearest = curve.steps[top + 1 if curve.crossed(top) else top][0]
+    best = replace(best, mask_offset_hz=nearest.mask_offset_hz, mask_complete=nearest.mask_complete)
     if curve.crossed(top):
         found, output = _at_crossing(curve, top)
         return replace(best, **found), output
@@ -120,26 +148,100 @@ def _comparable(one: Best, other: Best) -> bool:
     return one.limited_by not in other.unjudged and other.limited_by not in one.unjudged
 
 
-def find_best(points: Iterable[Point], limits: Limits, capped: Collection[CurveKey] = ()) -> list[Best]:
-    """A row for each curve. Nothing is extrapolated. ``capped`` are the curves that may have no more drive."""
-    groups = by_curve(points)
+class _Entry(NamedTuple):
+    best: Best
+    output: Real | None  # the replicates of ``useful_dbm``, if a limit sets it
+    nearest_db: float  # the best margin of any level
+
+    @property
+    def rank(self) -> tuple[bool, int, float]:
+        """A row that was spared a limit does not win by that."""
+        clean = self.best.output_dbm is not None
+        return clean, -len(self.best.unjudged), useful_dbm(self.best) if clean else self.nearest_db
+
+
+def _entries(points: Iterable[Point], limits: Limits, capped: Collection[CurveKey]) -> dict[CurveKey, _Entry]:
+    groups, found = by_curve(points), {}
     curves = {key: curve for key, own in groups.items() if (curve := Curve.of(own, limits))}
-    found: dict[CurveKey, tuple[Best, Real | None]] = {}
     for key, own in groups.items():
-        if key in curves:
-            searched = any(point.kind == "search" for point in own)
-            found[key] = _best_of(key, curves[key], beside(key, curves), searched, key in capped)
-        else:
-            found[key] = _explained(Best(**key.values()), why_lost(own[0], "at every level")), None
-    rows = []
-    for key, (best, output) in found.items():
-        baseline, ofdm = found.get(
-            CurveKey(key.condition, key.series._replace(scheme=BASELINE)), (best, None)
-        )
-        if ofdm is not None and best.output_dbm is not None and _comparable(best, baseline):
-            paired = output is not None and len(output) == len(ofdm)
-            low, high = interval(output - ofdm) if paired and output is not None else (None, None)
-            gain_db = best.output_dbm - float(ofdm[0])
-            best = replace(best, gain_over_ofdm_db=gain_db, gain_low_db=low, gain_high_db=high)
-        rows.append(best)
-    return rows
+        if (curve := curves.get(key)) is None:
+            lost = _explained(
+                Best(**key.values(), options=own[0].options), why_lost(own[0], "at every level")
+            )
+            found[key] = _Entry(lost, None, -np.inf)
+            continue
+        searched = any(point.kind == "search" for point in own)
+        nearest_db = float(curve.least_margins_db.max()) if curve.bounds else -np.inf
+        found[key] = _Entry(*_best_of(key, curve, beside(key, curves), searched, key in capped), nearest_db)
+    return found
+
+
+def _charged(entry: _Entry, costs: CostsOf) -> _Entry:
+    best = replace(entry.best, **vars(costs(entry.best.waveform, entry.best.modulation)))
+    return _Entry(best, None if entry.output is None else entry.output - best.reserved_db, entry.nearest_db)
+
+
+def _against_baseline(entry: _Entry, baseline: _Entry | None) -> Best:
+    best = entry.best
+    if (
+        baseline is None
+        or baseline.output is None
+        or best.output_dbm is None
+        or not _comparable(best, baseline.best)
+    ):
+        return best
+    low, high = (None, None) if entry.output is None else difference_interval(entry.output, baseline.output)
+    gain_db = useful_dbm(best) - float(baseline.output[0])
+    return replace(best, gain_over_ofdm_db=gain_db, gain_low_db=low, gain_high_db=high)
+
+
+def _tie(one: _Entry, other: _Entry) -> bool:
+    if one.output is None or other.output is None or one.best.unjudged != other.best.unjudged:
+        return False
+    low, high = difference_interval(one.output, other.output)
+    return abs(one.output[0] - other.output[0]) < _SAME_DB or (
+        low is not None and high is not None and low <= 0 <= high
+    )
+
+
+def _with_ties(rivals: Sequence[_Entry]) -> dict[CurveKey, tuple[str, ...]]:
+    leader, *others = sorted(rivals, key=lambda entry: entry.rank, reverse=True)
+    tied = [entry.best for entry in others if _tie(leader, entry)]
+    ties: dict[CurveKey, tuple[str, ...]] = {CurveKey.of(best): (leader.best.scheme,) for best in tied}
+    return ties | {CurveKey.of(leader.best): tuple(best.scheme for best in tied)}
+
+
+class Standings(NamedTuple):
+    best: list[Best]  # a row for each scheme: of a tuned one, its best setting's
+    tried: list[Best]  # a row for each setting of the tuned schemes
+
+
+def standings(
+    points: Iterable[Point],
+    limits: Limits,
+    capped: Collection[CurveKey] = (),
+    costs: CostsOf = lambda waveform, modulation: Costs(),
+) -> Standings:
+    """Nothing is extrapolated. ``capped`` are the curves that may have no more drive."""
+    entries = {key: _charged(entry, costs) for key, entry in _entries(points, limits, capped).items()}
+    winners: dict[CurveKey, _Entry] = {}
+    for key, entry in entries.items():
+        winners[key.untuned] = max(winners.get(key.untuned, entry), entry, key=lambda each: each.rank)
+    fields, ties = defaultdict(list), dict[CurveKey, tuple[str, ...]]()
+    for key, entry in winners.items():
+        fields[key.condition, key.series.predistorted].append(entry)
+    for rivals in fields.values():
+        ties |= _with_ties(rivals)
+
+    def row(entry: _Entry) -> Best:
+        key = CurveKey.of(entry.best)
+        baseline = winners.get(CurveKey(key.condition, Series(BASELINE, key.series.predistorted)))
+        return replace(_against_baseline(entry, baseline), tied_with=ties.get(key, ()))
+
+    return Standings(
+        list(map(row, winners.values())), [row(each) for each in entries.values() if each.best.tuning]
+    )
+
+
+def find_best(points: Iterable[Point], limits: Limits) -> list[Best]:
+    return standings(points, limits).best

@@ -96,11 +96,14 @@ def _climbing_helps(curve: Curve, name: str) -> bool:
 
 def _why_floor(curve: Curve, name: str, level_db: float, others: Sequence[Curve], note: str) -> Why:
     judged, point = LIMITS[name], curve.steps[0][0]
-    stops = f"{judged.words} is no better than {judged.better * level_db:.1f} dB, however low the drive"
+    figure = judged.words if judged.floor else f"the {judged.words}'s margin"
+    stops = f"{figure} is no better than {judged.better * level_db:.1f} dB, however low the drive"
     if is_waveforms_own(name, level_db, others):
         return Why(
             "waveform", note, f"{stops}, and that is the waveform's own; change its options, or the limit"
         )
+    if not judged.floor:
+        return Why("floor", note, f"{stops}; look at the waveform's own spectrum, and for the bench's spurs")
     if not point.floor_measured:
         return Why("floor", note, f"{stops}; `testbed calibrate` shows whether that floor is the bench's")
     if _on_measured_floor(curve, name, level_db):

@@ -9,9 +9,10 @@ from xml.etree import ElementTree
 from pydantic import Field
 
 from testbed.config.axes import Setting
+from testbed.config.masks import mask_of
 from testbed.config.reading import Table, Tree, differences, set_key, split_override, validate
 from testbed.offline.curves import LIMITS
-from testbed.offline.jackknife import METRICS, replicates, standard_error
+from testbed.offline.jackknife import METRICS, difference_error, replicates
 from testbed.offline.point import Point
 from testbed.offline.run import Run
 
@@ -23,6 +24,7 @@ class Tolerances(Table):
     papr_db: float = Field(default=0.3, ge=0)
     evm_db: float = Field(default=0.5, ge=0)
     aclr_db: float = Field(default=0.5, ge=0)
+    mask_db: float = Field(default=0.5, ge=0)
     efficiency_percent: float = Field(default=1.0, ge=0)  # in points
     ber_ratio: float = Field(default=1.5, ge=1)
     sigmas: float = Field(default=3.0, ge=0)  # standard errors of the difference, on top of a tolerance
@@ -44,6 +46,7 @@ _JUDGED = {
     "evm_db": ("evm_db", 1),
     "aclr_lower_db": ("aclr_db", -1),
     "aclr_upper_db": ("aclr_db", -1),
+    "mask_margin_db": ("mask_db", -1),
     "drain_efficiency_percent": ("efficiency_percent", -1),
 }
 
@@ -104,10 +107,7 @@ def _scatter(old: Point, new: Point, metric: str) -> float:
     """The standard error of the difference. What the payload does to both alike cancels."""
     if metric not in METRICS:
         return 0.0
-    before, after = replicates([old], metric), replicates([new], metric)
-    if len(before) == len(after):
-        return standard_error(after - before) or 0.0
-    return float(((standard_error(before) or 0.0) ** 2 + (standard_error(after) or 0.0) ** 2) ** 0.5)
+    return difference_error(replicates([old], metric), replicates([new], metric)) or 0.0
 
 
 def _judge(
@@ -147,14 +147,16 @@ def compare_runs(baseline: Run, run: Run, tolerances: Tolerances | None = None) 
     dropped: list[str] = []
     notes = []
     for name, judged in LIMITS.items():
+        words = judged.words if judged.floor else f"The {judged.words}"
         if name not in in_force:
             dropped += judged.metrics
             if judged.floor or name in was:
-                notes.append(f"{judged.words} was not judged: the run's plan drops that limit.")
+                notes.append(f"{words} was not judged: the run's plan drops that limit.")
+        elif name == "mask" and mask_of(run.plan.limits.mask) != mask_of(baseline.plan.limits.mask):
+            dropped += judged.metrics
+            notes.append("The mask was not judged: the baseline has another, or none.")
         elif lacking := [p for p in old.values() if not p.problem and not judged.measured_at(p)]:
-            notes.append(
-                f"{judged.words} was not judged at {len(lacking)} points: the baseline has none there."
-            )
+            notes.append(f"{words} was not judged at {len(lacking)} points: the baseline has none there.")
     outcomes = [
         _judge(setting, old.get(setting), new.get(setting), tolerances or Tolerances(), dropped)
         for setting in planned

@@ -34,6 +34,7 @@ class Judged:
 LIMITS = {
     "evm": Judged("EVM", ("evm_db",), -1, "noise_evm_db", "floor_evm_db"),
     "aclr": Judged("ACLR", ("aclr_lower_db", "aclr_upper_db"), 1, "noise_aclr_db", "floor_aclr_db"),
+    "mask": Judged("mask", ("mask_margin_db",), 1, "noise_mask_db", None),
 }
 
 

@@ -23,8 +23,13 @@ DEFINITIONS = {
     ),
     "efficiency": "Drain efficiency is Pout/Pdc and PAE is (Pout − Pin)/Pdc, from the drain supply's readings.",
     "best": (
-        "The highest output power that meets both limits, interpolated between measured levels and never "
+        "The highest output power that meets the limits, interpolated between measured levels and never "
         "extrapolated. Its 95 % interval covers payload and noise, not calibration error or drift."
     ),
-    "fairness": "All schemes get the same payload, frame, taper and mean power, and alternate in time.",
+    "mask": (
+        "The least, over all offsets from the carrier that the capture holds, of the mask's limit over the power in "
+        "its measurement bandwidth, in dB. Positive passes."
+    ),
+    "fairness": "All schemes get the same payload, frame, taper and mean power, and alternate in time. "
+    "A tuned scheme is shown at its best setting. Schemes tie if the 95 % interval of their difference includes zero.",
 }

@@ -2,11 +2,12 @@
 
 import csv
 import io
+import json
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from testbed.offline.headline import answer
-from testbed.offline.run import Run
+from testbed.offline.run import Run, tried_by
 from testbed.offline.tables import cautions
 
 
@@ -25,12 +26,14 @@ def as_json(runs: Sequence[Run]) -> dict[str, Any]:
             for r in runs
         ],
         "best": [best.row() | {"log": str(run.path)} for run in runs for best in run.best],
+        "tried": [best.row() | {"log": str(run.path)} for run in runs for best in tried_by(run)],
         "points": [row | {"log": str(run.path)} for run in runs for row in run.table()],
     }
 
 
 def _cell(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
+    value = json.dumps(value) if isinstance(value, dict) else value
     value = "; ".join(value) if isinstance(value, tuple) else value
     formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if formula else value

@@ -1,21 +1,27 @@
 """The answer in a few sentences: who gives the most clean power, or why nobody is named."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from testbed.config.axes import BIAS_AXES, Condition
-from testbed.offline.best import BASELINE, Best
+from testbed.config.masks import mask_of
+from testbed.offline.best import BASELINE, Best, useful_dbm
 from testbed.offline.curves import LIMITS, limit_words
+from testbed.offline.point import UNCALIBRATED_MASK
 from testbed.offline.run import Run
 from testbed.offline.tables import name_of, title_of
 
+_WORTH_DB = 0.1
 
-def _listed(words: Sequence[str], most: int = 4) -> str:
+
+def _listed(words: Sequence[str], most: int = 5) -> str:
     words = [*words[: most - 1], f"{len(words) - most + 1} more"] if len(words) > most else words
-    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else words[0]
+    comma = "; " if any("," in word for word in words) else ", "
+    return " and ".join([comma.join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
 
 
-def _names(rows: Sequence[Best]) -> str:
-    return _listed(list(dict.fromkeys(map(name_of, rows))))
+def _names(run: Run, rows: Sequence[Best]) -> str:
+    return _listed(list(dict.fromkeys(name_of(run, best) for best in rows)))
 
 
 def _sentence(text: str | None) -> str:
@@ -24,10 +30,11 @@ def _sentence(text: str | None) -> str:
 
 def _limits(run: Run, best: Best) -> str:
     """Those that this row was judged by."""
-    bounds = run.plan.limits.bounds(best.modulation)
-    return _listed(
-        [f"{db:g} dB {LIMITS[name].words}" for name, db in bounds.items() if name not in best.unjudged]
-    )
+    bounds, mask = run.plan.limits.bounds(best.modulation), mask_of(run.plan.limits.mask)
+    words = {name: f"{bound_db:g} dB {LIMITS[name].words}" for name, bound_db in bounds.items()}
+    if mask:
+        words["mask"] = f"the {mask.name}" if mask.name.endswith("mask") else f"the {mask.name} mask"
+    return _listed([text for name, text in words.items() if name not in best.unjudged])
 
 
 def _power(best: Best) -> str:
@@ -45,36 +52,62 @@ def _no_figure(run: Run, rows: Sequence[Best]) -> str:
     first = next((best for best in rows if best.scheme == BASELINE), rows[0])
     if first.cause in ("overrange", "unmeasured"):
         return f"No scheme could be judged: {first.advice}."
-    whose = "" if all(best.cause == first.cause for best in rows) else f" (of {name_of(first)})"
+    whose = "" if all(best.cause == first.cause for best in rows) else f" (of {name_of(run, first)})"
     return f"No measured level meets {_limits(run, first)}. {_sentence(f'{first.advice}{whose}')}"
 
 
 def _verdict(run: Run, top: Best, rows: Sequence[Best]) -> str:
     """``rows`` are under the same conditions as ``top``."""
     within = f"within {_limits(run, top)} ({title_of(run, Condition.of(top))})"
-    reaches = f"{name_of(top)} reaches {_power(top)}, {within}."
+    reaches = f"{name_of(run, top)} reaches {_power(top)}, {within}."
     rivals = [best for best in rows if best is not top]
     for best in rivals:
         if (best.scheme, best.predistorted) == (BASELINE, top.predistorted) and best.limited_by not in LIMITS:
             lacks = "no figure" if best.output_dbm is None else "only a lower bound"
-            return f"No winner is named, since the baseline, {name_of(best)}, has {lacks}: {best.advice}. {reaches}"
+            why = f"the baseline, {name_of(run, best)}, has {lacks}: {best.advice}"
+            return f"No winner is named, since {why}. {reaches}"
     # What was not measured as far as a limit has not been beaten.
     if unsettled := [b for b in rivals if b.limited_by == "sweep" or b.cause in ("overrange", "unmeasured")]:
-        return f"{reaches} It cannot be ranked against {_names(unsettled)}: {unsettled[0].advice}."
-    verdict = f"{name_of(top)} gives the most clean power: {_power(top)}, {within}."
-    return f"{verdict} {_sentence(top.advice)}".rstrip()
+        return f"{reaches} It cannot be ranked against {_names(run, unsettled)}: {unsettled[0].advice}."
+    level = [best for best in rivals if best.predistorted == top.predistorted]
+    if tied := [best for best in level if best.scheme in top.tied_with]:
+        # Where the baseline is among them, there is no gain to speak of.
+        shown = replace(top, gain_over_ofdm_db=None) if BASELINE in top.tied_with else top
+        verdict = f"{_names(run, [top, *tied])} tie for the most clean power: {_power(shown)}, {within}."
+    else:
+        verdict = f"{name_of(run, top)} gives the most clean power: {_power(top)}, {within}."
+    return " ".join(filter(None, [verdict, _sentence(top.advice), _cheaper(run, [top, *tied], level)]))
 
 
-def _not_judged(rows: Sequence[Best], ranked: Sequence[Best]) -> str:
+def _cheaper(run: Run, leaders: Sequence[Best], rivals: Sequence[Best]) -> str:
+    """What the lead is worth against the best scheme that needs no side information."""
+    free = [best for best in rivals if best.side_bits == 0 and (best.gain_over_ofdm_db or 0.0) > _WORTH_DB]
+    if not free or not all(best.side_bits for best in leaders):
+        return ""
+    top, rival = leaders[0], max(free, key=useful_dbm)
+    behind_db = useful_dbm(top) - useful_dbm(rival)
+    words = f"With no side bits, {name_of(run, rival)} is {behind_db:.2f} dB behind"
+    if top.throughput_bit_per_s and rival.throughput_bit_per_s:
+        percent = 100 * (rival.throughput_bit_per_s / top.throughput_bit_per_s - 1)
+        if round(percent):
+            words += f", and carries {abs(percent):.0f} % {'more' if percent > 0 else 'fewer'} bits a second"
+    return f"{words}."
+
+
+def _not_judged(run: Run, rows: Sequence[Best], ranked: Sequence[Best]) -> str:
     """``ranked`` are those that the verdict was drawn from."""
     sentences = []
     for name in LIMITS:
         if lacking := [best for best in rows if name in best.unjudged]:
             everyone = all(name in best.unjudged for best in ranked)
-            whom = "" if everyone else f" for {_names(lacking)}, left out of the ranking"
+            whom = "" if everyone else f" for {_names(run, lacking)}, left out of the ranking"
             sentences.append(
                 f" The {limit_words([name])} limit was not judged{whom}: the captures do not hold its bands."
             )
+    if any(best.mask_complete is False for best in ranked):
+        sentences.append(" The mask is wider than the capture, and was judged only where seen.")
+    if any(UNCALIBRATED_MASK in point.warnings for point in run.analyze()):
+        sentences.append(" The mask is in dBm, and power is uncalibrated.")
     return "".join(sentences)
 
 
@@ -82,16 +115,16 @@ def answer(run: Run) -> str:
     """How much more clean power, for the first modulation and carrier that have a figure, at the best bias."""
     if not (clean := [best for best in run.best if best.output_dbm is not None]):
         judged = [best for best in run.best if best.cause != "overrange"]
-        return _no_figure(run, run.best) + _not_judged(run.best, judged)
+        return _no_figure(run, run.best) + _not_judged(run, run.best, judged)
     first = Condition.of(clean[0]).without(*BIAS_AXES)
     rows = [best for best in run.best if Condition.of(best).without(*BIAS_AXES) == first]
     # A scheme that was spared a limit must not win by that.
     top = max(
         (best for best in rows if best.output_dbm is not None),
-        key=lambda best: (-len(best.unjudged), best.output_dbm),
+        key=lambda best: (-len(best.unjudged), useful_dbm(best)),
     )
     ranked = [best for best in rows if set(best.unjudged) <= set(top.unjudged)]
     beside = [best for best in ranked if Condition.of(best) == Condition.of(top)]
     return _verdict(run, top, beside) + _not_judged(
-        rows, [best for best in ranked if best.output_dbm is not None]
+        run, rows, [best for best in ranked if best.output_dbm is not None]
     )

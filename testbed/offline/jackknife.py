@@ -17,6 +17,7 @@ _RATIOS = {
     "evm_db": ("error", "symbols"),
     "aclr_lower_db": ("main", "lower"),
     "aclr_upper_db": ("main", "upper"),
+    "mask_margin_db": ("allowed", "found"),
 }
 METRICS = tuple(_RATIOS)
 _LEAST_PARTS = 4
@@ -39,6 +40,23 @@ def replicates(repeats: Sequence[Point], metric: str) -> Real:
 def standard_error(values: Real) -> float | None:
     """None when the frame is too short to part."""
     return math.sqrt((len(values) - 2) * values[1:].var()) if len(values) > 1 else None
+
+
+def difference_error(one: Real, other: Real) -> float | None:
+    """The standard error of a difference. Frames that are parted alike are paired, so that the payload cancels."""
+    if len(one) == len(other):
+        return standard_error(one - other)
+    errors = standard_error(one), standard_error(other)
+    return None if errors == (None, None) else math.hypot(*(error or 0.0 for error in errors))
+
+
+def difference_interval(one: Real, other: Real) -> tuple[float, float] | tuple[None, None]:
+    from scipy.special import stdtrit
+
+    if (parts := min(len(one), len(other)) - 1) == 0:
+        return None, None
+    half = float(stdtrit(parts - 1, 0.975)) * (difference_error(one, other) or 0.0)
+    return float(one[0] - other[0]) - half, float(one[0] - other[0]) + half
 
 
 def interval(values: Real) -> tuple[float, float] | tuple[None, None]:

@@ -44,11 +44,12 @@ def is_waveforms_own(name: str, level_db: float, others: Sequence[Curve]) -> boo
 
 
 def beside(key: CurveKey, curves: dict[CurveKey, Curve]) -> list[Curve]:
-    """The other schemes' curves, under the same conditions."""
+    """The other waveforms' curves, under the same conditions."""
     return [
         curve
         for other, curve in curves.items()
-        if other != key and other == CurveKey(key.condition, key.series._replace(scheme=other.series.scheme))
+        if other != key
+        and (other.condition, other.series.predistorted) == (key.condition, key.series.predistorted)
     ]
 
 

@@ -11,20 +11,25 @@ from scipy import fft
 from calibration.characterisation import Curves, characterise
 from testbed.config.axes import CurveKey, Setting
 from testbed.config.limits import Limits
-from testbed.config.plan import Analysis
+from testbed.config.masks import mask_of
+from testbed.config.plan import Analysis, Plan
 from testbed.offline import predistorted
 from testbed.offline.noise import NoiseCorrection, correct_for_noise
 from testbed.playing import Playable, SymbolFigures
 from testbed.records import Burst, PointRecord
 from waveforms.arrays import Complex
+from waveforms.masks import Mask
 from waveforms.metrics import db, papr_db
 from waveforms.receiver.acquisition import ReceiveError
 from waveforms.receiver.measurement import Measurement
 from waveforms.receiver.plain import PlainMeasurement
-from waveforms.spectrum import segment_for, welch
+from waveforms.spectrum import Spectrum, segment_for, welch
 
 FLOOR_MARGIN_DB = 10.0
 OVERRANGED = "the receiver was overranged; add attenuation before it"
+UNCALIBRATED_MASK = (
+    "the mask has limits in dBm, and power is uncalibrated: its margin rests on the declared losses"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +88,11 @@ class Point:
     predistortion: str | None = None  # what a predistorted point played
     aclr_correction: str | None = None
     tuning: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    mask_margin_db: float | None = None
+    mask_offset_hz: float | None = None  # where that margin is least
+    mask_complete: bool | None = None  # whether the capture holds all of the mask
+    noise_mask_db: float | None = None
     kept: tuple[
         str, ...
     ] = ()  # the figures that are the live run's, since a plug-in would be needed for them
@@ -189,6 +199,41 @@ def _corrected(point: Point, correction: NoiseCorrection) -> Point:
     return replace(point, aclr_correction="receiver noise", shares={**point.shares, **shares}, **figures)
 
 
+def mask_spectrum(mask: Mask, measurement: Measurement | PlainMeasurement, playable: Playable) -> Spectrum:
+    spectrum, samples = measurement.spectrum, measurement.samples
+    duration_s = len(samples) / (spectrum.bin_hz * len(spectrum.frequencies_hz))
+    periods = duration_s * playable.sample_rate_hz / len(playable.samples)
+    return mask.resolved(spectrum, samples, periodic=abs(periods - round(periods)) < 1e-6)
+
+
+def _with_mask(point: Point, mask: Mask, burst: Burst, playable: Playable, details: Details) -> Point:
+    measurement = details.measurement
+    margin = mask.judge(mask_spectrum(mask, measurement, playable), measurement.usable_bandwidth_hz)
+    warnings = [*point.warnings, *margin.notes]
+    if margin.margin_db is None:
+        return replace(point, warnings=tuple(warnings))
+    assert burst.noise is not None
+    noise = at_connector(burst.noise - burst.noise.mean(), burst)
+    gap_db = (margin.over_noise_db(welch(noise, burst.sample_rate_hz)) or 0.0) + db(measurement.averaged)
+    # Far from the carrier there is often nothing but noise, which matters only near the mask.
+    if noisy := max(gap_db, margin.margin_db) < FLOOR_MARGIN_DB:
+        warnings.append(
+            f"where the mask is closest, the emission is within {FLOOR_MARGIN_DB:g} dB of the noise"
+        )
+    if margin.absolute and not burst.calibrated:
+        warnings.append(UNCALIBRATED_MASK)
+    return replace(
+        point,
+        mask_margin_db=margin.margin_db,
+        mask_offset_hz=margin.offset_hz,
+        mask_complete=margin.complete,
+        noise_mask_db=margin.margin_db + gap_db,
+        near_floor=point.near_floor or noisy,
+        warnings=tuple(warnings),
+        shares={**point.shares, "allowed": margin.allowed.tolist(), "found": margin.found.tolist()},
+    )
+
+
 def _with_efficiency(point: Point, burst: Burst, output_mw: float) -> Point:
     if not (dc_w := (burst.drain_v or 0.0) * (burst.drain_a or 0.0)) > 0:
         return point
@@ -213,7 +258,7 @@ def _with_live_figures(point: Point, record: PointRecord, names: tuple[str, ...]
     return replace(point, shares={**point.shares, "error": [scale * part for part in error]})
 
 
-def _warnings(point: Point, record: PointRecord, details: Details) -> tuple[str, ...]:
+def _warnings(point: Point, record: PointRecord, details: Details, limits: Limits) -> tuple[str, ...]:
     measurement, meter_dbm = details.measurement, record.burst.meter_dbm
     outside = [measurement.channels.why_outside(side, measurement.usable_bandwidth_hz) for side in (-1, 1)]
     meter_off = meter_dbm is not None and abs(meter_dbm - db(measurement.power)) > 0.5
@@ -222,7 +267,7 @@ def _warnings(point: Point, record: PointRecord, details: Details) -> tuple[str,
     messages = {
         f"within {FLOOR_MARGIN_DB:g} dB of {floor}": point.near_floor,
         **dict.fromkeys(details.warnings, True),
-        f"no ACLR: {outside[0] or outside[1]}": any(outside),
+        f"no ACLR: {outside[0] or outside[1]}": any(outside) and limits.aclr_db is not None,
         **dict.fromkeys(predistorted.warnings_of(record), True),
         **dict.fromkeys(details.noise_correction.warnings if details.noise_correction else (), True),
         "the target output power could not be reached": record.target_reached is False,
@@ -238,9 +283,7 @@ def unmeasured(index: int, setting: Setting, problem: str) -> Point:
     return Point(index=index, problem=problem, **vars(setting))
 
 
-def summarise(
-    record: PointRecord, playable: Playable, details: Details, limits: Limits | None = None
-) -> Point:
+def summarise(record: PointRecord, playable: Playable, details: Details, limits: Limits) -> Point:
     measurement, burst = details.measurement, record.burst
     point = Point(
         index=record.index,
@@ -273,11 +316,15 @@ def summarise(
     if playable.kept:
         point = _with_live_figures(point, record, playable.kept)
     point = _with_efficiency(_with_floors(point, burst, measurement), burst, measurement.power)
-    return replace(point, warnings=_warnings(point, record, details))
+    point = replace(point, warnings=_warnings(point, record, details, limits))
+    mask = mask_of(limits.mask)
+    return _with_mask(point, mask, burst, playable, details) if mask else point
 
 
-def analyse_point(record: PointRecord, playable: Playable, analysis: Analysis) -> Point:
+def analyse_point(record: PointRecord, playable: Playable, plan: Plan) -> Point:
     try:
-        return summarise(record, playable, examine(record.burst, playable, analysis, record.played))
+        details = examine(record.burst, playable, plan.analysis, record.played)
+        point = summarise(record, playable, details, plan.limits)
     except ReceiveError as error:
-        return unmeasured(record.index, record.setting, str(error))
+        point = unmeasured(record.index, record.setting, str(error))
+    return replace(point, options=plan.options_of(point.waveform))

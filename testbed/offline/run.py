@@ -4,7 +4,8 @@ import contextlib
 import json
 import math
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from testbed.config.axes import CurveKey, Setting
 from testbed.config.plan import Plan, load_scheme
 from testbed.config.plugins import blaming, tidy_name
 from testbed.config.reading import set_key, split_override, validate
-from testbed.offline.best import Best, find_best
+from testbed.offline.best import Best, Standings, standings
 from testbed.offline.causes import ceiling_warning
+from testbed.offline.costs import Costs, costs_of, recorded_costs
 from testbed.offline.plateaus import flag_plateaus
 from testbed.offline.point import Details, Point, analyse_point, examine, unmeasured
 from testbed.parallel import Mapper
@@ -30,11 +32,12 @@ _CHUNK = 12
 _NEAR_LIMIT_DB = 0.5
 
 
-def frame_name(plan: Plan, scheme: str, modulation: str) -> str:
+def frame_name(plan: Plan, waveform: str, modulation: str) -> str:
     """By position, since a scheme's name is the user's text. A file is stored once, for all modulations."""
-    schemes, modulations = plan.sweep.schemes, plan.sweep.modulations
-    row = 0 if plan.is_file(scheme) else modulations.index(modulation)
-    return f"{row * len(schemes) + schemes.index(scheme):03d}"
+    if waveform not in (waveforms := plan.waveforms):
+        raise ValueError(f"the run played no {waveform}; its waveforms are: {'; '.join(waveforms)}")
+    row = 0 if plan.is_file(waveform) else plan.sweep.modulations.index(modulation)
+    return f"{row * len(waveforms) + waveforms.index(waveform):03d}"
 
 
 class Run:
@@ -113,7 +116,7 @@ class Run:
             if isinstance(record, FileRecord):
                 self._playables[name] = PlayedFile.of(record, self.plan.waveform.numerology)
             else:
-                with blaming(scheme_class := self._scheme_classes.get(scheme)):
+                with blaming(scheme_class := self._scheme_classes.get(self.plan.scheme_of(scheme))):
                     self._playables[name] = PlayedFrame(*restore_frame(record, scheme_class))
         return self._playables[name]
 
@@ -143,7 +146,7 @@ class Run:
         return self._read_point(index)
 
     def _playable_of(self, record: PointRecord) -> Playable:
-        return self._playable(record.setting.scheme, record.setting.modulation)
+        return self._playable(record.setting.waveform, record.setting.modulation)
 
     def samples(self, index: int) -> Recording:
         """A point's raw capture: √mW at the receiver's connector, as the receiver gave it."""
@@ -169,7 +172,7 @@ class Run:
         """A point's results, from its raw capture. A damaged one has a ``problem`` and no metrics."""
         try:
             record = self._read_point(index)
-            return analyse_point(record, self._playable_of(record), self.plan.analysis)
+            return analyse_point(record, self._playable_of(record), self.plan)
         except DamagedError as error:
             planned = self._planned
             setting = (
@@ -208,10 +211,32 @@ class Run:
             )
         }
 
+    def _costs(self, waveform: str, modulation: str) -> Costs:
+        """None of them for a file, or for a plug-in of which the log does not say."""
+        if self.plan.type_of(waveform) in SCHEMES:
+            frame_format, reserved_db = self.plan.frame_format(waveform, modulation), 0.0
+            if len(frame_format.data_subcarriers) < len(frame_format.numerology.active):
+                with contextlib.suppress(DamagedError):  # then none of its points has metrics
+                    reserved_db = self.frame(waveform, modulation).reserved_db
+            return replace(costs_of(frame_format), reserved_db=reserved_db)
+        with contextlib.suppress(DamagedError, KeyError):
+            stored = self._log.read(
+                f"frames/{frame_name(self.plan, waveform, modulation)}", skip=("samples",)
+            )
+            side_bits, subcarriers = stored["side_bits"], int(stored["symbols"].any(axis=0).sum())
+            return recorded_costs(
+                self.plan.plain_format(modulation), side_bits, subcarriers, stored.get("search_cost")
+            )
+        return Costs()
+
+    @cached_property
+    def _standings(self) -> Standings:
+        points = [point for point in self.analyze() if point.scheme]
+        return standings(points, self.plan.limits, self._capped(points), cache(self._costs))
+
     @cached_property
     def best(self) -> list[Best]:
-        points = [point for point in self.analyze() if point.scheme]
-        return find_best(points, self.plan.limits, self._capped(points))
+        return self._standings.best
 
     def table(self) -> list[dict[str, Any]]:
         """The points as rows of plain values, ready for ``pandas.DataFrame``."""
@@ -241,13 +266,9 @@ def lend_schemes(run: Run, classes: Mapping[str, type[Scheme]]) -> None:
     run._scheme_classes.update(classes)
 
 
-def side_bits_of(run: Run, scheme: str, modulation: str) -> int | None:
-    """None for a file, and for a plug-in of which the log does not say."""
-    if run.plan.type_of(scheme) in SCHEMES:
-        return run.plan.frame_format(scheme, modulation).make_scheme().side_bits
-    with contextlib.suppress(DamagedError):
-        return run._log.read_attributes(f"frames/{frame_name(run.plan, scheme, modulation)}").get("side_bits")
-    return None
+def tried_by(run: Run) -> list[Best]:
+    """A row for each setting of the tuned schemes."""
+    return run._standings.tried
 
 
 def _analyse_chunk(task: tuple[Path, tuple[str, ...], list[int]]) -> list[Point]:

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.config.axes import BIAS_AXES, Condition, Series, by_curve, under
-from testbed.offline.best import Best
+from testbed.config.axes import BIAS_AXES, Condition, CurveKey, Series, by_curve, under, waveform_name
+from testbed.offline.best import BASELINE, Best
 from testbed.offline.curves import LIMITS, Curve, limit_words
 from testbed.offline.point import Point
-from testbed.offline.run import Run, side_bits_of
+from testbed.offline.predistorted import label_suffix
+from testbed.offline.run import Run, tried_by
 from testbed.styles import style_of
+from waveforms.schemes import SCHEMES
 
 TIE = (
     "At equal side information and a full search, DA-FrFDM and SLM tie: the chirps are SLM's phase sequences."
@@ -42,12 +44,22 @@ def printable(text: object) -> str:
     return re.sub("[\0-\b\v-\x1f\x7f-\x9f]", "?", str(text))
 
 
-def label(scheme: str, predistorted: bool = False) -> str:
-    return style_of(scheme).label + (" + DPD" if predistorted else "")
+def name_of(run: Run, item: Best | Point | Series) -> str:
+    """A tuned scheme's name includes the setting."""
+    name = waveform_name(style_of(item.scheme).label, item.tuning)
+    if (
+        item.scheme in SCHEMES
+        and not item.tuning
+        and (cfr_db := run.plan.options_of(item.scheme).get("cfr_db"))
+    ):
+        name += f" (cfr_db={cfr_db:g})"  # or it would pass for the scheme itself
+    return name + (label_suffix(run.plan.predistortion) if item.predistorted else "")
 
 
-def name_of(best: Best) -> str:
-    return label(best.scheme, best.predistorted)
+def shown_points(run: Run, condition: Condition) -> list[Point]:
+    """Of a tuned scheme, only its best setting's."""
+    winners = set(map(CurveKey.of, under(condition, run.best)))
+    return [point for point in run.analyze() if CurveKey.of(point) in winners]
 
 
 def title_of(run: Run, condition: Condition) -> str:
@@ -90,8 +102,8 @@ def cautions(run: Run) -> list[str]:
             "ACLR is corrected for the receiver's noise, by at most 10 dB under that noise (analysis.noise_correction)."
         )
     # Warnings that differ only in their figures are told once.
-    kinds = defaultdict(list)
-    for warning in (warning for point in points for warning in point.warnings):
+    kinds, told = defaultdict(list), set(run.warnings)
+    for warning in (warning for point in points for warning in point.warnings if warning not in told):
         kinds[re.sub(r"[\d.]+", "", warning)].append(warning)
     return notes + [
         f"{len(alike)} of {len(points)} points: {alike[0]}{'' if len(set(alike)) == 1 else ' (at the first of them)'}."
@@ -105,6 +117,8 @@ def _limited_by(best: Best) -> str:
         words += f" ({_CAUSES[best.cause]})"
     if best.near_floor:
         words += ", near the floor"
+    if best.mask_complete is False:
+        words += "; mask partly seen"
     if best.unjudged:
         words += f"; {limit_words(best.unjudged)} not judged"
     return words
@@ -115,44 +129,82 @@ def advice(run: Run, condition: Condition) -> list[str]:
     names = defaultdict(list)
     for best in under(condition, run.best):
         if best.advice:
-            names[best.advice].append(name_of(best))
+            names[best.advice].append(name_of(run, best))
     return [f"{'; '.join(own)}: {text}." for text, own in names.items()]
 
 
-def _best_row(best: Best, run: Run) -> list[str]:
+def _power_cells(best: Best) -> list[str]:
     least = ">= " if best.limited_by == "sweep" else ""
     gain = "-"
-    if best.scheme != "ofdm" and best.gain_over_ofdm_db is not None:
+    if best.scheme != BASELINE and best.gain_over_ofdm_db is not None:
         gain = least + _within(best.gain_over_ofdm_db, best.gain_high_db, "+")
-    return [
-        label(best.scheme, best.predistorted),
-        number(side_bits_of(run, best.scheme, best.modulation), 0),
-        least + _within(best.output_dbm, best.output_high_dbm),
-        gain,
-        number(best.papr_db),
-        number(best.drain_efficiency_percent, 1),
-        number(best.pae_percent, 1),
-        _limited_by(best),
+    return [least + _within(best.output_dbm, best.output_high_dbm), gain]
+
+
+def _mask_cell(item: Best | Point) -> str:
+    if item.mask_margin_db is None or item.mask_offset_hz is None:
+        return "-"
+    return f"{number(item.mask_margin_db, 1)} at {item.mask_offset_hz / 1e6:+.3g} MHz"
+
+
+def _standing_rows(run: Run, title: str, found: Sequence[Best]) -> Rows:
+    fastest = max((best.throughput_bit_per_s or 0.0 for best in found), default=0.0)
+    scale, unit = (1e6, "Mbit/s") if fastest >= 1e6 or not fastest else (1e3, "kbit/s")
+    masked = run.plan.limits.mask is not None
+    heads = [
+        "Scheme",
+        "Output, dBm",
+        "Over OFDM, dB",
+        "Side bits",
+        f"Net, {unit}",
+        "Search, IFFTs",
+        "PAPR, dB",
     ]
+    heads += ["Drain, %", "PAE, %", *(["Mask margin, dB"] if masked else []), "Limited by"]
+    rows: list[Sequence[str]] = [
+        [
+            name_of(run, best),
+            *_power_cells(best),
+            number(best.side_bits, 0),
+            number(best.throughput_bit_per_s and best.throughput_bit_per_s / scale),
+            number(best.search_cost, 0),
+            number(best.papr_db),
+            number(best.drain_efficiency_percent, 1),
+            number(best.pae_percent, 1),
+            *([_mask_cell(best)] if masked else []),
+            _limited_by(best),
+        ]
+        for best in found
+    ]
+    return Rows(title, heads, rows)
 
 
 def best_rows(run: Run, condition: Condition) -> Rows:
-    rows: list[Sequence[str]] = [_best_row(best, run) for best in under(condition, run.best)]
-    heads = [
-        "Scheme",
-        "Side bits",
-        "Output, dBm",
-        "Over OFDM, dB",
-        "PAPR, dB",
-        "Drain, %",
-        "PAE, %",
-        "Limited by",
-    ]
-    return Rows(f"Highest clean power, {title_of(run, condition)} (95 % intervals)", heads, rows)
+    title = f"Highest clean power, {title_of(run, condition)} (95 % intervals)"
+    return _standing_rows(run, title, under(condition, run.best))
+
+
+def tried_rows(run: Run, condition: Condition) -> Rows | None:
+    tried = under(condition, tried_by(run))
+    return _standing_rows(run, "Every setting of the tuned schemes", tried) if tried else None
+
+
+def costs_note(run: Run) -> str:
+    if all(best.throughput_bit_per_s is None for best in run.best):
+        return ""
+    mode = run.plan.waveform.side_information
+    how = "found blindly where it can be, else signalled" if mode == "blind" else "signalled"
+    known = " The power was measured with it known to the receiver." if mode == "known" else ""
+    note = f"Side bits and inverse FFTs are a block's. The net rate counts pilots, and side information {how}.{known}"
+    if any(best.reserved_db for best in run.best):
+        note += (
+            " The power on reserved tones is in the output, but is taken off the gain over OFDM and the rank."
+        )
+    return note
 
 
 def curves_of(run: Run, condition: Condition) -> dict[Series, Curve]:
-    own = by_curve(under(condition, run.analyze()))
+    own = by_curve(shown_points(run, condition))
     return {key.series: curve for key, points in own.items() if (curve := Curve.of(points, run.plan.limits))}
 
 
@@ -185,7 +237,7 @@ def equal_power_rows(run: Run, condition: Condition) -> Rows | None:
         evm_db, *aclr_db = PchipInterpolator(outputs[rising], table)(at_dbm) if len(table) > 1 else table[0]
         rows.append(
             [
-                label(*key),
+                name_of(run, key),
                 number(evm_db),
                 number(100 * 10 ** (evm_db / 20)),
                 *map(number, aclr_db or [None, None]),
@@ -209,16 +261,27 @@ def _note(point: Point) -> str:
 
 def point_rows(run: Run) -> Rows:
     swept = [axis for axis in BIAS_AXES if getattr(run.plan.sweep, axis.sweep_key)]
+    masked = run.plan.limits.mask is not None
     heads = ["Point", "Scheme", "Symbols", "MHz", *(axis.title for axis in swept), "In, dBm", "Out, dBm"]
-    heads += ["PAPR, dB", "EVM, dB", "ACLR lower", "ACLR upper", "BER", "Drain, %", "Note"]
+    heads += [
+        "PAPR, dB",
+        "EVM, dB",
+        "ACLR lower",
+        "ACLR upper",
+        *(["Mask margin, dB"] if masked else []),
+        "BER",
+        "Drain, %",
+        "Note",
+    ]
     rows: list[Sequence[str]] = [
         [
             str(p.index),
-            f"{p.scheme} + DPD" if p.predistorted else p.scheme,
+            p.waveform + (label_suffix(run.plan.predistortion) if p.predistorted else ""),
             "file" if run.plan.is_file(p.scheme) else p.modulation,
             f"{p.frequency_hz / 1e6:g}",
             *(f"{getattr(p, axis.name) or 0:g}" for axis in swept),
             *map(number, (p.input_dbm, p.output_dbm, p.papr_db, p.evm_db, p.aclr_lower_db, p.aclr_upper_db)),
+            *([_mask_cell(p)] if masked else []),
             _errors(p),
             number(p.drain_efficiency_percent, 1),
             _note(p),

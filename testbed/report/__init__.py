@@ -62,11 +62,12 @@ def _section(run: Run, condition: Condition, gallery: _Gallery | None) -> dict[s
         "title": tables.title_of(run, condition),
         "best": tables.best_rows(run, condition),
         "advice": tables.advice(run, condition),
+        "tried": tables.tried_rows(run, condition),
         "equal": tables.equal_power_rows(run, condition),
         "lead": [],
         "pictures": [],
     }
-    points = [point for point in under(condition, run.analyze()) if not point.problem]
+    points = [point for point in tables.shown_points(run, condition) if not point.problem]
     if gallery is None or not points:
         return section
 
@@ -98,11 +99,12 @@ def _section(run: Run, condition: Condition, gallery: _Gallery | None) -> dict[s
         *add(
             "spectra",
             f"Output spectra {near}. Main and adjacent channels are shaded, if all share them.",
-            signals.spectra(shown),
+            signals.spectra(run, shown),
         ),
-        *add("constellations", f"Equalised symbols {near}.", signals.constellations(shown)),
+        *add("constellations", f"Equalised symbols {near}.", signals.constellations(run, shown)),
         *add("evm", "EVM against output power.", sweeps.evm(run, points)),
         *add("aclr", "ACLR of the worse side against output power.", sweeps.aclr(run, points)),
+        *add("mask", "The least margin to the mask, against output power.", sweeps.mask(run, points)),
         *add(
             "errors",
             "Errors against output power. A level without bit errors lies under the bound.",
@@ -193,6 +195,7 @@ def write_report(
         answer=headline.answer(run),
         cautions=tables.cautions(run),
         tie=tables.tie_note(run),
+        costs=tables.costs_note(run),
         sections=sections,
         along=along,
         across=across,

@@ -1,5 +1,6 @@
 """The look that all of the report's figures share."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,8 @@ from matplotlib.lines import Line2D
 
 from testbed.config.axes import Series
 from testbed.offline.run import Run
-from testbed.offline.tables import MODES, label, printable
-from testbed.styles import Style, style_of
+from testbed.offline.tables import MODES, name_of, printable
+from testbed.styles import Style, styles_of
 
 STYLE: Any = {
     "font.size": 9,
@@ -27,6 +28,7 @@ STYLE: Any = {
     "text.parse_math": False,  # names are users' text
 }
 LIMIT, FLOOR = "#b00020", "#777777"
+_LONG_NAME = 24  # three longer ones do not fit across a figure
 
 
 def canvas(
@@ -40,11 +42,11 @@ def canvas(
 
 
 def style_in(run: Run, scheme: str) -> Style:
-    return style_of(scheme)
+    return styles_of([*run.plan.sweep.schemes, scheme])[scheme]
 
 
-def look(scheme: str, predistorted: bool = False) -> dict[str, Any]:
-    style = style_of(scheme)
+def look(run: Run, scheme: str, predistorted: bool = False) -> dict[str, Any]:
+    style = style_in(run, scheme)
     return {
         "color": style.colour,
         "marker": style.marker,
@@ -53,18 +55,25 @@ def look(scheme: str, predistorted: bool = False) -> dict[str, Any]:
     }
 
 
-def legend(axes: Axes, curves: Sequence[Series], beside: bool = False) -> None:
+def legend(axes: Axes, run: Run, curves: Sequence[Series], beside: bool = False) -> None:
     """One entry a scheme, one for predistortion, and whatever else has a label; clear of the curves."""
-    schemes = list(dict.fromkeys(scheme for scheme, _ in curves))
-    handles: list[Any] = [Line2D([], [], **look(scheme)) for scheme in schemes]
-    names = [printable(label(scheme)) for scheme in schemes]
-    if any(predistorted for _, predistorted in curves):
-        handles, names = (
-            [*handles, Line2D([], [], color=FLOOR, linestyle="--")],
-            [*names, "with predistortion"],
-        )
+    tunings = defaultdict(set)
+    for series in curves:
+        tunings[series.scheme].add(series.tuning)
+    handles: list[Any] = [Line2D([], [], **look(run, scheme)) for scheme in tunings]
+    names = [
+        printable(name_of(run, Series(scheme, False, own.pop() if len(own) == 1 else "best setting")))
+        for scheme, own in tunings.items()
+    ]
+    if any(series.predistorted for series in curves):
+        handles.append(Line2D([], [], color=FLOOR, linestyle="--"))
+        names.append("with direct predistortion" if run.plan.predistortion.direct else "with predistortion")
     others, other_names = axes.get_legend_handles_labels()
-    placement: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3}
+    placement: dict[str, Any] = {
+        "loc": "lower center",
+        "bbox_to_anchor": (0.5, 1.0),
+        "ncols": 3 if max(map(len, names + other_names), default=0) <= _LONG_NAME else 2,
+    }
     if beside:
         placement = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5)}
     axes.legend([*handles, *others], [*names, *other_names], **placement)

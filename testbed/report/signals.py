@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from testbed.config.axes import Series, by_curve
-from testbed.offline.point import Point
+from testbed.config.masks import mask_of
+from testbed.offline.point import Point, mask_spectrum
 from testbed.offline.run import Run, playable_of
-from testbed.offline.tables import label, printable
-from testbed.report.canvas import FLOOR, canvas, legend, look
+from testbed.offline.tables import name_of, printable
+from testbed.report.canvas import FLOOR, LIMIT, canvas, legend, look
 from testbed.report.sweeps import logarithmic
 from waveforms.arrays import Complex, Real
 from waveforms.metrics import ccdf
@@ -25,13 +26,13 @@ _BINS = 512
 class Snapshot:
     """The little of one capture that the figures need."""
 
-    mode: str
     point: Point
     symbols: Complex | None  # a file has none
     frequencies_hz: Real
     density_dbm_per_hz: Real
     evm_by_subcarrier_db: Real | None
     channels: Channels
+    mask: tuple[Real, Real] | None  # offsets, and the limit there as a density
 
     @property
     def curve(self) -> Series:
@@ -40,7 +41,7 @@ class Snapshot:
 
 def snapshots(run: Run, points: Sequence[Point], output_dbm: float | None) -> list[Snapshot]:
     """For each curve, the point nearest this output power, or else its highest."""
-    found = []
+    found, mask = [], mask_of(run.plan.limits.mask)
     for own in by_curve(points).values():
         point = min(
             own, key=lambda p: abs((p.output_dbm or 0.0) - (1e3 if output_dbm is None else output_dbm))
@@ -48,7 +49,8 @@ def snapshots(run: Run, points: Sequence[Point], output_dbm: float | None) -> li
         measured = run.details(point.index).measurement
         spectrum, channels = measured.spectrum, measured.channels
         shown = np.abs(spectrum.frequencies_hz) <= min(
-            measured.usable_bandwidth_hz / 2, 2.6 * channels.spacing_hz
+            measured.usable_bandwidth_hz / 2,
+            max(2.6 * channels.spacing_hz, 1.1 * mask.reach_hz if mask else 0.0),
         )
         width = max(int(shown.sum()) // _BINS, 1)
         frequencies_hz, density = (
@@ -59,25 +61,28 @@ def snapshots(run: Run, points: Sequence[Point], output_dbm: float | None) -> li
         if isinstance(measured, Measurement):
             symbols, evm_db = measured.symbols.ravel()[:_SYMBOLS].copy(), measured.evm_by_subcarrier_db
         density_db = 10 * np.log10(density + 1e-30)
-        found.append(Snapshot(run.mode, point, symbols, frequencies_hz, density_db, evm_db, channels))
+        limit = None
+        if mask and point.mask_margin_db is not None:
+            judged = mask_spectrum(mask, measured, playable_of(run, point.waveform, point.modulation))
+            limit = mask.curve(judged, 2 * float(frequencies_hz[-1]))
+        found.append(Snapshot(point, symbols, frequencies_hz, density_db, evm_db, channels, limit))
     return found
 
 
 def ccdf_figure(run: Run, points: Sequence[Point]) -> Figure:
     figure, (axes,) = canvas(run.mode)
-    schemes = list(dict.fromkeys(point.scheme for point in points))
-    for scheme in schemes:
-        axes.plot(
-            *ccdf(playable_of(run, scheme, points[0].modulation).block_papr_db), markevery=0.2, **look(scheme)
-        )
+    played = {point.waveform: Series(point.scheme, False, point.tuning) for point in points}
+    for waveform, series in played.items():
+        papr_db = playable_of(run, waveform, points[0].modulation).block_papr_db
+        axes.plot(*ccdf(papr_db), markevery=0.2, **look(run, series.scheme))
     logarithmic(axes)
     axes.set(xlabel="PAPR of a block, dB", ylabel="Share of blocks")
-    legend(axes, [Series(scheme, False) for scheme in schemes])
+    legend(axes, run, list(played.values()))
     return figure
 
 
-def spectra(shown: Sequence[Snapshot]) -> Figure:
-    figure, (axes,) = canvas(shown[0].mode)
+def spectra(run: Run, shown: Sequence[Snapshot]) -> Figure:
+    figure, (axes,) = canvas(run.mode)
     channels = shown[0].channels
     alike = all(snapshot.channels.bandwidth_hz == channels.bandwidth_hz for snapshot in shown)
     for channel in (-1, 0, 1) if alike else ():
@@ -89,24 +94,30 @@ def spectra(shown: Sequence[Snapshot]) -> Figure:
             snapshot.density_dbm_per_hz,
             markevery=0.35,
             linewidth=0.8,
-            **look(*snapshot.curve),
+            **look(run, snapshot.curve.scheme, snapshot.curve.predistorted),
         )
+    # A relative mask moves with the signal, so it is drawn for the one that comes closest.
+    closest = min(shown, key=lambda each: np.inf if each.mask is None else each.point.mask_margin_db or 0.0)
+    if closest.mask is not None:
+        offsets_hz, density = closest.mask
+        name = printable(f"mask, for {name_of(run, closest.curve)}" if len(shown) > 1 else "mask")
+        axes.plot(offsets_hz / 1e6, 10 * np.log10(density), color=LIMIT, linewidth=1.5, label=name)
     axes.set(xlabel="Offset from the carrier, MHz", ylabel="Power density, dBm/Hz")
-    legend(axes, [snapshot.curve for snapshot in shown])
+    legend(axes, run, [snapshot.curve for snapshot in shown])
     return figure
 
 
-def constellations(snapshots: Sequence[Snapshot]) -> Figure | None:
+def constellations(run: Run, snapshots: Sequence[Snapshot]) -> Figure | None:
     # Without its plug-in a scheme's symbols cannot be decoded.
     shown = [(each, each.symbols) for each in snapshots if each.symbols is not None and not each.point.kept]
     if not shown:
         return None
-    columns = min(len(shown), 6)
-    rows = -(-len(shown) // columns)
-    figure, panels = canvas(snapshots[0].mode, columns, rows, (max(1.9 * columns, 3), 2.3 * rows + 0.1))
+    rows = -(-len(shown) // 6)
+    columns = -(-len(shown) // rows)
+    figure, panels = canvas(run.mode, columns, rows, (max(1.9 * columns, 3), 2.3 * rows + 0.1))
     reach = 1.15 * max(float(np.quantile(np.abs(symbols.real), 0.999)) for _, symbols in shown)
     for axes, (snapshot, symbols) in zip(panels, shown, strict=False):
-        point, colour = snapshot.point, look(snapshot.point.scheme)["color"]
+        point, colour = snapshot.point, look(run, snapshot.point.scheme)["color"]
         axes.plot(
             symbols.real,
             symbols.imag,
@@ -116,7 +127,7 @@ def constellations(snapshots: Sequence[Snapshot]) -> Figure | None:
             markeredgewidth=0,
             rasterized=True,
         )
-        title = f"{printable(label(*snapshot.curve))}\n{point.output_dbm:.1f} dBm, EVM {point.evm_db:.1f} dB"
+        title = f"{printable(name_of(run, snapshot.curve))}\n{point.output_dbm:.1f} dBm, EVM {point.evm_db:.1f} dB"
         axes.set(
             xlim=(-reach, reach),
             ylim=(-reach, reach),
@@ -142,22 +153,22 @@ def subcarriers(run: Run, shown: Sequence[Snapshot]) -> Figure | None:
             run.plan.waveform.numerology.bins,
             np.asarray(snapshot.evm_by_subcarrier_db),
             markevery=0.15,
-            **look(*snapshot.curve),
+            **look(run, snapshot.curve.scheme, snapshot.curve.predistorted),
         )
     axes.set(xlabel="Subcarrier, from the carrier", ylabel="EVM, dB")
-    legend(axes, [snapshot.curve for snapshot in shown])
+    legend(axes, run, [snapshot.curve for snapshot in shown])
     return figure
 
 
 def am_curves(run: Run, points: Sequence[Point]) -> Figure:
     point = max(points, key=lambda p: (p.input_dbm or 0.0) + (p.papr_db or 0.0))
-    curves, colour = run.details(point.index).curves, look(point.scheme)["color"]
+    curves, colour = run.details(point.index).curves, look(run, point.scheme)["color"]
     figure, (gain, phase) = canvas(run.mode, columns=2, size=(11, 3.4))
     gain.plot(
         curves.input_dbm,
         curves.gain_db,
         color=colour,
-        label=printable(label(point.scheme, point.predistorted)),
+        label=printable(name_of(run, point)),
     )
     for drop_db, output_dbm, marker in ((1, point.p1db_dbm, "v"), (3, point.p3db_dbm, "s")):
         if output_dbm is not None:

@@ -11,21 +11,33 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from testbed.config.axes import Axis, Condition, Series, by_curve, under
+from testbed.config.axes import Axis, Condition, CurveKey, Series, by_curve, under
 from testbed.offline.best import Best
 from testbed.offline.curves import LIMITS
 from testbed.offline.point import FLOOR_MARGIN_DB, Point
 from testbed.offline.run import Run
+from testbed.offline.tables import shown_points
 from testbed.report.canvas import FLOOR, LIMIT, canvas, legend, look
 
+_PLOTTED = {
+    "evm": ("evm_db", "EVM, dB"),
+    "aclr": ("aclr_db", "ACLR, dB"),
+    "mask": ("mask_margin_db", "Mask margin, dB"),
+}
 
-def _draw(axes: Axes, points: Sequence[Point], metric: str, title: str, **changes: Any) -> list[Series]:
+
+def _draw(
+    axes: Axes, run: Run, points: Sequence[Point], metric: str, title: str, **changes: Any
+) -> list[Series]:
     """One curve a scheme. Returns those that had something to draw."""
     drawn = []
     for curve, own in by_curve(points).items():
         rows = sorted((p.input_dbm, p.output_dbm, v) for p in own if (v := getattr(p, metric)) is not None)
         if rows:
-            axes.plot(*np.array(rows)[:, 1:].T, **look(*curve.series) | changes)
+            axes.plot(
+                *np.array(rows)[:, 1:].T,
+                **look(run, curve.series.scheme, curve.series.predistorted) | changes,
+            )
             drawn.append(curve.series)
     calibrated = all(point.calibrated for point in points)
     axes.set(xlabel="Output power, dBm" + ("" if calibrated else " (uncalibrated)"), ylabel=title)
@@ -33,7 +45,7 @@ def _draw(axes: Axes, points: Sequence[Point], metric: str, title: str, **change
 
 
 def _quality(axes: Axes, run: Run, points: Sequence[Point], which: str) -> list[Series]:
-    drawn = _draw(axes, points, f"{which}_db", f"{which.upper()}, dB")
+    drawn = _draw(axes, run, points, *_PLOTTED[which])
     if points and (limit_db := run.plan.limits.bounds(points[0].modulation).get(which)) is not None:
         axes.axhline(limit_db, color=LIMIT, linewidth=1, label=f"limit, {limit_db:g} dB")
     return drawn
@@ -55,7 +67,7 @@ def _with_floor(run: Run, points: Sequence[Point], which: str) -> Figure | None:
         ]
     if marks := [(p.output_dbm, value_db) for p in shown if (value_db := getattr(p, field)) is not None]:
         axes.plot(*np.array(marks).T, "_", color=FLOOR, markersize=6, label=name)
-    legend(axes, drawn)
+    legend(axes, run, drawn)
     return figure
 
 
@@ -67,6 +79,14 @@ def aclr(run: Run, points: Sequence[Point]) -> Figure | None:
     return _with_floor(run, points, "aclr")
 
 
+def mask(run: Run, points: Sequence[Point]) -> Figure | None:
+    figure, (axes,) = canvas(run.mode)
+    if not (drawn := _quality(axes, run, points, "mask")):
+        return None
+    legend(axes, run, drawn)
+    return figure
+
+
 def comparison(run: Run, points: Sequence[Point], best: Sequence[Best], which: str) -> Figure:
     """The metric whose limit binds, close up around it."""
     figure, (axes,) = canvas(run.mode, size=(9.5, 2.9))
@@ -74,7 +94,7 @@ def comparison(run: Run, points: Sequence[Point], best: Sequence[Best], which: s
     marked = [row for row in best if getattr(row, LIMITS[which].metrics[0]) is not None]
     for row in marked:
         value_db = min(getattr(row, metric) for metric in LIMITS[which].metrics)
-        colour = look(row.scheme)["color"]
+        colour = look(run, row.scheme)["color"]
         axes.plot(
             row.output_dbm or 0.0, value_db or 0.0, "o", color=colour, markerfacecolor="none", markersize=10
         )
@@ -82,15 +102,15 @@ def comparison(run: Run, points: Sequence[Point], best: Sequence[Best], which: s
         outputs = [row.output_dbm or 0.0 for row in marked]
         limit_db = run.plan.limits.bounds(marked[0].modulation)[which]
         axes.set(xlim=(min(outputs) - 1, max(outputs) + 1), ylim=(limit_db - 8, limit_db + 8))
-    legend(axes, drawn, beside=True)
+    legend(axes, run, drawn, beside=True)
     return figure
 
 
 def _simple(run: Run, points: Sequence[Point], metric: str, title: str) -> Figure | None:
     figure, (axes,) = canvas(run.mode)
-    if not (drawn := _draw(axes, points, metric, title)):
+    if not (drawn := _draw(axes, run, points, metric, title)):
         return None
-    legend(axes, drawn)
+    legend(axes, run, drawn)
     return figure
 
 
@@ -110,9 +130,14 @@ def spread(run: Run, points: Sequence[Point]) -> Figure:
         replace(p, alternate_lower_db=db, occupied_bandwidth_hz=(p.occupied_bandwidth_hz or 0.0) / 1e6)
         for p, db in zip(points, worse, strict=True)
     ]
-    if not _draw(alternate, shown, "alternate_lower_db", "Alternate-channel ACLR, dB"):
+    if not _draw(alternate, run, shown, "alternate_lower_db", "Alternate-channel ACLR, dB"):
         alternate.set_title("outside the captured band")
-    legend(occupied, _draw(occupied, shown, "occupied_bandwidth_hz", "Occupied bandwidth, MHz"), beside=True)
+    legend(
+        occupied,
+        run,
+        _draw(occupied, run, shown, "occupied_bandwidth_hz", "Occupied bandwidth, MHz"),
+        beside=True,
+    )
     return figure
 
 
@@ -129,15 +154,17 @@ def errors(run: Run, points: Sequence[Point]) -> Figure | None:
         return None
     figure, (axes,) = canvas(run.mode)
     if points[0].mse is not None:
-        _draw(axes, points, "mse", "Mean squared error")
+        _draw(axes, run, points, "mse", "Mean squared error")
     else:
-        _draw(axes, [replace(point, ber=point.ber or None) for point in points], "ber", "Bit error ratio")
+        _draw(
+            axes, run, [replace(point, ber=point.ber or None) for point in points], "ber", "Bit error ratio"
+        )
         bound = max((p.ber_high or 0.0 for p in points if not p.ber), default=3 / (points[0].bits or 1))
         axes.axhline(bound, color=FLOOR, linestyle=":", label="95 % bound for no errors")
         outputs = [point.output_dbm or 0.0 for point in points]
         axes.set(xlim=(min(outputs) - 0.5, max(outputs) + 0.5), ylim=(bound / 5, 1))
     logarithmic(axes)
-    legend(axes, [Series.of(point) for point in points])
+    legend(axes, run, [Series.of(point) for point in points])
     return figure
 
 
@@ -150,24 +177,33 @@ def along(run: Run, rows: Sequence[Best], axis: Axis) -> Figure | None:
         return None
     figure, (power, efficient) = canvas(run.mode, columns=2, size=(11, 3.2))
     drawn = list(dict.fromkeys(map(Series.of, clean)))
-    for series in drawn:
-        own = [row for row in clean if Series.of(row) == series]
+    for series in dict.fromkeys(CurveKey.of(row).untuned.series for row in clean):
+        own = [row for row in clean if CurveKey.of(row).untuned.series == series]
         values, outputs = [getattr(row, axis.name) for row in own], [row.output_dbm or 0.0 for row in own]
         bounded = [row.limited_by == "sweep" for row in own]
         errors_db = [
             0.2 if row.limited_by == "sweep" else (row.output_high_dbm or dbm) - dbm
             for row, dbm in zip(own, outputs, strict=True)
         ]
-        power.errorbar(values, outputs, errors_db, lolims=bounded, capsize=2, **look(*series))
+        power.errorbar(
+            values,
+            outputs,
+            errors_db,
+            lolims=bounded,
+            capsize=2,
+            **look(run, series.scheme, series.predistorted),
+        )
         efficient.plot(
-            values, np.array([row.drain_efficiency_percent for row in own], float), **look(*series)
+            values,
+            np.array([row.drain_efficiency_percent for row in own], float),
+            **look(run, series.scheme, series.predistorted),
         )
     calibrated = all(row.calibrated for row in clean)
     power.set(
         xlabel=axis.title, ylabel="Highest clean power, dBm" + ("" if calibrated else " (uncalibrated)")
     )
     efficient.set(xlabel=axis.title, ylabel="Drain efficiency, %")
-    legend(efficient, drawn, beside=True)
+    legend(efficient, run, drawn, beside=True)
     return figure
 
 
@@ -175,13 +211,15 @@ def overlay(runs: Sequence[Run], condition: Condition) -> Figure:
     figure, panels = canvas(runs[-1].mode, columns=2, size=(11, 3.7))
     drawn = []
     for age, run in enumerate(runs):
-        points = [point for point in under(condition, run.analyze()) if not point.problem]
+        points = [point for point in shown_points(run, condition) if not point.problem]
         for axes, which in zip(panels, ("evm", "aclr"), strict=True):
             if run is runs[-1]:
                 drawn = _quality(axes, run, points, which)
             else:
-                _draw(axes, points, f"{which}_db", "", marker="", alpha=0.25 + 0.4 * age / len(runs))
-    legend(panels[1], drawn, beside=True)
+                _draw(
+                    axes, runs[-1], points, f"{which}_db", "", marker="", alpha=0.25 + 0.4 * age / len(runs)
+                )
+    legend(panels[1], runs[-1], drawn, beside=True)
     return figure
 
 
@@ -192,16 +230,18 @@ def trend(runs: Sequence[Run], condition: Condition) -> Figure | None:
             if best.output_dbm is not None:
                 error_db = 0.0 if best.output_high_dbm is None else best.output_high_dbm - best.output_dbm
                 row = datetime.fromisoformat(run.started), best.output_dbm, error_db
-                series.setdefault(Series.of(best), []).append(row)
+                series.setdefault(Series.of(best)._replace(tuning=best.tuning and "best setting"), []).append(
+                    row
+                )
     if not series:
         return None
     figure, (axes,) = canvas(runs[-1].mode, size=(11, 3.2))
     for key, rows in series.items():
         times, outputs, errors_db = zip(*rows, strict=True)
-        axes.errorbar(times, outputs, errors_db, capsize=2, **look(*key))
+        axes.errorbar(times, outputs, errors_db, capsize=2, **look(runs[-1], key.scheme, key.predistorted))
     locator = AutoDateLocator()  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     axes.set(xlabel="Start of run, UTC", ylabel="Highest clean power, dBm")
-    legend(axes, list(series), beside=True)
+    legend(axes, runs[-1], list(series), beside=True)
     return figure

@@ -88,7 +88,7 @@ def test_in_a_browser_the_answer_is_on_the_first_screen_and_nothing_is_fetched(r
         0,
         0,
         False,
-        14,
+        17,
     )
     assert seen["firstPlotEnds"] < 768
     assert "gives the most clean power" in seen["answer"]

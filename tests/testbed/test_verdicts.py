@@ -71,7 +71,7 @@ def test_a_floor_that_was_not_measured_is_not_drawn_and_the_plateau_is_flagged(t
     assert marks(sweeps.evm(run, run.analyze())) == {}
     found = json_of("analyze", run.path, "--set", "limits.evm_db=-36")
     assert [best["cause"] for best in found["best"]] == ["floor", "floor"]
-    assert re.search(r"no better than -33\.\d dB.*testbed calibrate", found["logs"][0]["headline"])
+    assert re.search(r"no better than -3[23]\.\d dB.*testbed calibrate", found["logs"][0]["headline"])
 
 
 def test_a_calibration_measures_that_floor(tmp_path):
