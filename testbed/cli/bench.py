@@ -9,6 +9,7 @@ import click
 from testbed.cli import options
 from testbed.cli.options import PATH, example
 from testbed.config.rigs import RIGS, write_rig
+from testbed.config.standards import STANDARDS
 
 if TYPE_CHECKING:
     from testbed.config.setup import Setup
@@ -53,7 +54,7 @@ def demo(output: Path | None, force: bool) -> None:
     show.line(f"Report: {(folder / 'report.html').resolve()}")
 
 
-@click.command(epilog=example("testbed init lab --rig vsg-analyser"))
+@click.command(epilog=example("testbed init lab --rig vsg-analyser", "testbed init nr --standard nr-20"))
 @click.argument("folder", type=PATH, metavar="DIR")
 @click.option(
     "--rig",
@@ -62,10 +63,15 @@ def demo(output: Path | None, force: bool) -> None:
     show_default=True,
     help="The kind of bench.",
 )
+@click.option(
+    "--standard",
+    type=click.Choice(tuple(STANDARDS), case_sensitive=False),
+    help="Give the plan this standard's grid, limits and mask, in place of the paper's. Not a conformance test.",
+)
 @options.force
-def init(folder: Path, rig: str, force: bool) -> None:
+def init(folder: Path, rig: str, standard: str | None, force: bool) -> None:
     """Write a starting bench.toml and plan.toml."""
-    bench, plan = write_rig(folder, rig, force=force)
+    bench, plan = write_rig(folder, rig, force=force, standard=standard)
     mock = "" if rig == "sim" else " --mock"
     _log.info(
         "Wrote %s and %s. Next:\n  testbed run %s --bench %s -o %s%s",

@@ -96,7 +96,9 @@ def test_cfr_gains_power_against_aclr_for_a_frame_and_a_file(tmp_path):
     assert (frame.options, file.options["cfr_db"]) == ({"cfr_db": 6}, 6)
     assert frame.gain_over_ofdm_db == pytest.approx(1.9, abs=0.1)
     assert (frame.papr_db, file.papr_db) == pytest.approx((6.4, 6.4), abs=0.4)
-    assert run.analyze()[2].evm_db == pytest.approx(-24.8, abs=0.8)  # the convex bound's, before any compression
+    assert run.analyze()[2].evm_db == pytest.approx(
+        -24.8, abs=0.8
+    )  # the convex bound's, before any compression
 
 
 @pytest.mark.parametrize(

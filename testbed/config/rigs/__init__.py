@@ -3,31 +3,41 @@
 from pathlib import Path
 
 from captures.atomic import atomic_write, refuse_overwrite
+from testbed.config.standards import STANDARDS
 
 RIGS = ("sim", "usrp", "vsg-scope", "vsg-analyser")
 
 
-def write_rig(folder: str | Path, rig: str = "sim", *, force: bool = False) -> tuple[Path, Path]:
-    """Write a commented bench.toml and plan.toml, and return their paths."""
+def write_rig(
+    folder: str | Path, rig: str = "sim", *, force: bool = False, standard: str | None = None
+) -> tuple[Path, Path]:
+    """Write a commented bench.toml and plan.toml, and return their paths.
+
+    The plan has the paper's numerology, or the shape and limits of a ``standard`` such as "nr-20".
+    """
     if rig not in RIGS:
         raise ValueError(f"unknown rig {rig!r}; choose from {', '.join(RIGS)}")
-    return write_files(Path(folder), rig, force)
+    if standard is not None and standard not in STANDARDS:
+        raise ValueError(f"unknown standard {standard!r}; choose from {', '.join(STANDARDS)}")
+    return write_files(Path(folder), rig, force, standard)
 
 
-def render(rig: str) -> dict[str, str]:
+def render(rig: str, standard: str | None = None) -> dict[str, str]:
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     loader = FileSystemLoader(Path(__file__).parent, encoding="utf-8")
     templates = Environment(
         loader=loader, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )
+    shape = STANDARDS[standard] if standard else None
     return {
-        name: templates.get_template(f"{name}.jinja").render(rig=rig) for name in ("bench.toml", "plan.toml")
+        name: templates.get_template(f"{name}.jinja").render(rig=rig, standard=shape)
+        for name in ("bench.toml", "plan.toml")
     }
 
 
-def write_files(folder: Path, rig: str, force: bool) -> tuple[Path, Path]:
-    texts = {folder / name: text for name, text in render(rig).items()}
+def write_files(folder: Path, rig: str, force: bool, standard: str | None = None) -> tuple[Path, Path]:
+    texts = {folder / name: text for name, text in render(rig, standard).items()}
     for path in texts:
         refuse_overwrite(path, force)
     if folder.exists() and not folder.is_dir():
