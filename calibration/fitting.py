@@ -1,6 +1,7 @@
 """Fit an amplifier model to an aligned input and output."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,6 +58,7 @@ class Fit:
     nmse_db: float
     adjacent_error_db: float | None = None  # in the worse adjacent channel, over the output in the main one
     gain_stray_db: float = 0.0  # of its gain for a small signal from its static curve's, at the worst
+    estimates: Mapping[str, float | None] | None = None  # what was taken out to align a pair from files
 
 
 def _manners(excerpt: Complex, static: Polynomial, terms: Integers) -> Equations:

@@ -197,6 +197,16 @@ class Learner:
         real, imaginary = solution(halves.sum(axis=0), 1.0)[:-1].reshape(2, -1)
         return real + 1j * imaginary, left
 
+    def at_level(self, predistorter: Predistorter, gain: float) -> Predistorter:
+        """The same curve of the amplifier's own input, for a drive that is ``gain`` times as large."""
+        moved = replace(predistorter, max_amplitude=predistorter.max_amplitude / gain)
+        total = Equations.none(len(predistorter.terms))
+        for rows, window in self._segments():
+            values = predistorter.values(self._wanted, rows)
+            change = predistorter.coefficients @ (moved.values(self._wanted, rows) / gain - values)
+            total += Equations.of(values * window, change * window)
+        return replace(predistorter, coefficients=predistorter.coefficients + total.solve(_RIDGE))
+
     def refit(
         self, seen: Observation, predistorter: Predistorter, step: float, sizes: Sequence[Integers] = ()
     ) -> Predistorter:

@@ -70,9 +70,9 @@ class Equations:
     def __mul__(self, weight: float) -> "Equations":
         return Equations(weight * self.gram, weight * self.moment, weight * self.energy, self.rows)
 
-    def solve(self) -> Complex:
+    def solve(self, ridge: float = _RIDGE) -> Complex:
         diagonal = self.gram.diagonal().real
-        return np.asarray(np.linalg.solve(self.gram + np.diag(_RIDGE * diagonal + 1e-300), self.moment))
+        return np.asarray(np.linalg.solve(self.gram + np.diag(ridge * diagonal + 1e-300), self.moment))
 
     def error(self, coefficients: Complex) -> float:
         return self.energy + float(np.vdot(coefficients, self.gram @ coefficients - 2 * self.moment).real)

@@ -43,9 +43,11 @@ class Simulation(Settings):
     amplifier: AmplifierTruth = AmplifierTruth()
     channel: Literal["none", "rayleigh", "doubly-dispersive"] = "none"
     tap_interval_s: float = Field(default=2e-6, gt=0)
+    instruments: Literal["new", "old"] | None = None  # which of each family the emulators act; None is "new"
 
     dac_bits: int = Field(default=16, ge=2, le=24)
     lo_leakage_dbc: float = Field(default=-60.0, le=0)
+    lo_leakage_dbfs: float | None = Field(default=None, le=0)  # a mocked USRP's, whatever the level
     source_imbalance: Imbalance = Imbalance()
 
     delay_s: float = 1.3e-6

@@ -117,14 +117,14 @@ class Lineariser:
             Predistorter.untrained(self._sizes[0], self.playable.samples, self._papr_db), self.playable
         )
 
-    def _warm(self, earlier: PointRecord, input_dbm: float) -> Draft | None:
-        """Distortion is mostly of the third order, so its correction grows as the power does."""
-        growth = min(10 ** ((input_dbm - earlier.burst.input_dbm) / 10), _MOST_GROWTH)
-        if (old := earlier.predistorter) is None:
-            wanted = self._scored.samples
-            return None if earlier.played is None else wanted + growth * (earlier.played - wanted)
-        none = old.max_amplitude * ~old.terms.any(axis=1)
-        return replace(old, coefficients=none + growth * (old.coefficients - none))
+    def _warm(self, learner: Learner, earlier: PointRecord, input_dbm: float) -> Draft:
+        gain = 10 ** ((input_dbm - earlier.burst.input_dbm) / 20)
+        if earlier.predistorter:
+            return learner.at_level(earlier.predistorter, gain)
+        # Distortion is mostly of the third order, so its correction grows as the power does.
+        assert earlier.played is not None
+        wanted = self._scored.samples
+        return wanted + min(gain**2, _MOST_GROWTH) * (earlier.played - wanted)
 
     def _learner(self, details: Details) -> Learner:
         measurement, rate_hz = details.measurement, self.playable.sample_rate_hz
@@ -143,8 +143,7 @@ class Lineariser:
         learner: Learner | None = None
         base: tuple[Round, Observation] | None = None  # the best so far, from which each step is taken
         kept: Round | None = None
-        warm = self._warm(earlier, input_dbm) if earlier else None
-        last, step, stalled, trial = self._options.iterations + (warm is not None), _STEP, 0, self._plain()
+        last, step, stalled, trial = self._options.iterations + (earlier is not None), _STEP, 0, self._plain()
         for number in range(last + 1):
             if trial is None or (details := play(trial[1], input_dbm)) is None:
                 break
@@ -162,10 +161,10 @@ class Lineariser:
             seen = learner.observe(trial[1].samples, output, base[1] if base else None)
             if base is None or gain_db > 0:
                 base = now, seen
-            elif number > 1 or warm is None:
+            elif number > 1 or earlier is None:
                 step /= 2
-            if number == 0 and earlier and warm is not None:
-                draft, self.started_from = warm, earlier.index
+            if number == 0 and earlier:
+                draft, self.started_from = self._warm(learner, earlier, input_dbm), earlier.index
             else:
                 draft = self._next(learner, base[1], base[0].draft, step)
             trial, input_dbm = (

@@ -1,6 +1,7 @@
 """Fit an amplifier model to a capture and its reference, or to a log."""
 
 import logging
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from calibration.amplifiers import Polynomial
@@ -8,7 +9,7 @@ from calibration.fitting import Fit, Orders, fit_model
 from captures.log import is_log
 from testbed.offline.files import FileOptions
 from testbed.offline.pairing import read_pair
-from testbed.offline.pairs import sample_for_sample
+from testbed.offline.pairs import aligned_pair
 from testbed.offline.run import Run
 
 _log = logging.getLogger("testbed")
@@ -39,11 +40,13 @@ def fit_file(
         index = _widest_point(run) if options.point is None else options.point
         details = run.details(index)
         drive, output, rate_hz = details.drive, details.output, run.played(index).sample_rate_hz
+        estimates = asdict(details.measurement.estimates)
     else:
         seen, sent = read_pair(capture, reference, options)
         if sent is None:
             raise ValueError(f"{capture} is not a log, so give the amplifier's input with --reference")
-        drive, output, rate_hz = sample_for_sample(seen, sent)
+        pair = aligned_pair(seen, sent)
+        drive, output, rate_hz, estimates = pair.drive, pair.output, pair.sample_rate_hz, pair.estimates
     fit = fit_model(drive, output, model, orders, rate_hz, unconstrained=unconstrained)
     if isinstance(fit.model, Polynomial) and fit.model.terms[:, :2].any() and rate_hz is None:
         _log.warning("without --rate the model's memory is in samples, of whatever signal it is given")
@@ -53,4 +56,4 @@ def fit_file(
             "too, trust it only for signals like this record's, and not for predistortion",
             fit.gain_stray_db,
         )
-    return fit
+    return replace(fit, estimates=estimates)
