@@ -85,6 +85,11 @@ def useful_dbm(best: Best) -> float:
     return -np.inf if best.output_dbm is None else best.output_dbm - best.reserved_db
 
 
+def is_unsettled(best: Best) -> bool:
+    """What was not measured as far as a limit has not been beaten."""
+    return best.limited_by == "sweep" or best.cause in ("overrange", "unmeasured")
+
+
 def _at_crossing(curve: Curve, top: int) -> tuple[dict[str, Any], Real]:
     """Interpolate between the last level that passes and the next. Also the output's replicates."""
     from scipy.interpolate import PchipInterpolator
@@ -181,6 +186,18 @@ def _charged(entry: _Entry, costs: CostsOf) -> _Entry:
     return _Entry(best, None if entry.output is None else entry.output - best.reserved_db, entry.nearest_db)
 
 
+def _winner(settings: Sequence[_Entry]) -> _Entry:
+    """Of a scheme's settings. Among those that differ in nothing but noise, it is the first in the plan."""
+    *kind, top_db = max(entry.rank for entry in settings)
+    winner = next(entry for entry in settings if entry.rank >= (*kind, top_db - _SAME_DB))
+    other = next((entry.best for entry in settings if is_unsettled(entry.best)), None)
+    if other is None or winner.best.advice:
+        return winner
+    return winner._replace(
+        best=replace(winner.best, advice=f"the setting {other.tuning} may be better, but {other.advice}")
+    )
+
+
 def _against_baseline(entry: _Entry, baseline: _Entry | None) -> Best:
     best = entry.best
     if (
@@ -224,9 +241,10 @@ def standings(
 ) -> Standings:
     """Nothing is extrapolated. ``capped`` are the curves that may have no more drive."""
     entries = {key: _charged(entry, costs) for key, entry in _entries(points, limits, capped).items()}
-    winners: dict[CurveKey, _Entry] = {}
+    settings = defaultdict(list)
     for key, entry in entries.items():
-        winners[key.untuned] = max(winners.get(key.untuned, entry), entry, key=lambda each: each.rank)
+        settings[key.untuned].append(entry)
+    winners = {key: _winner(own) for key, own in settings.items()}
     fields, ties = defaultdict(list), dict[CurveKey, tuple[str, ...]]()
     for key, entry in winners.items():
         fields[key.condition, key.series.predistorted].append(entry)

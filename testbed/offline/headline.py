@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from testbed.config.axes import BIAS_AXES, Condition
+from testbed.config.axes import BIAS_AXES, Condition, Series
 from testbed.config.masks import mask_of
-from testbed.offline.best import BASELINE, Best, useful_dbm
+from testbed.offline.best import BASELINE, Best, is_unsettled, useful_dbm
 from testbed.offline.curves import LIMITS, limit_words
 from testbed.offline.point import UNCALIBRATED_MASK
 from testbed.offline.run import Run
@@ -37,12 +37,12 @@ def _limits(run: Run, best: Best) -> str:
     return _listed([text for name, text in words.items() if name not in best.unjudged])
 
 
-def _power(best: Best) -> str:
+def _power(run: Run, best: Best) -> str:
     output_dbm, least = best.output_dbm or 0.0, "at least " if best.limited_by == "sweep" else ""
     words = f"{least}{output_dbm:.2f} dBm ({10 ** (output_dbm / 10 - 3):.3g} W)"
     if best.gain_over_ofdm_db is None or best.scheme == BASELINE:
         return words
-    baseline = "OFDM + DPD" if best.predistorted else "OFDM"
+    baseline = name_of(run, Series(BASELINE, best.predistorted))
     return f"{words}, {least}{best.gain_over_ofdm_db:.2f} dB more than {baseline}"
 
 
@@ -59,23 +59,22 @@ def _no_figure(run: Run, rows: Sequence[Best]) -> str:
 def _verdict(run: Run, top: Best, rows: Sequence[Best]) -> str:
     """``rows`` are under the same conditions as ``top``."""
     within = f"within {_limits(run, top)} ({title_of(run, Condition.of(top))})"
-    reaches = f"{name_of(run, top)} reaches {_power(top)}, {within}."
+    reaches = f"{name_of(run, top)} reaches {_power(run, top)}, {within}."
     rivals = [best for best in rows if best is not top]
     for best in rivals:
         if (best.scheme, best.predistorted) == (BASELINE, top.predistorted) and best.limited_by not in LIMITS:
             lacks = "no figure" if best.output_dbm is None else "only a lower bound"
             why = f"the baseline, {name_of(run, best)}, has {lacks}: {best.advice}"
             return f"No winner is named, since {why}. {reaches}"
-    # What was not measured as far as a limit has not been beaten.
-    if unsettled := [b for b in rivals if b.limited_by == "sweep" or b.cause in ("overrange", "unmeasured")]:
+    if unsettled := [b for b in rivals if is_unsettled(b)]:
         return f"{reaches} It cannot be ranked against {_names(run, unsettled)}: {unsettled[0].advice}."
     level = [best for best in rivals if best.predistorted == top.predistorted]
     if tied := [best for best in level if best.scheme in top.tied_with]:
         # Where the baseline is among them, there is no gain to speak of.
         shown = replace(top, gain_over_ofdm_db=None) if BASELINE in top.tied_with else top
-        verdict = f"{_names(run, [top, *tied])} tie for the most clean power: {_power(shown)}, {within}."
+        verdict = f"{_names(run, [top, *tied])} tie for the most clean power: {_power(run, shown)}, {within}."
     else:
-        verdict = f"{name_of(run, top)} gives the most clean power: {_power(top)}, {within}."
+        verdict = f"{name_of(run, top)} gives the most clean power: {_power(run, top)}, {within}."
     return " ".join(filter(None, [verdict, _sentence(top.advice), _cheaper(run, [top, *tied], level)]))
 
 

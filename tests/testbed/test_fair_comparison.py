@@ -10,7 +10,9 @@ import pytest
 from matplotlib.colors import to_rgb
 
 import testbed
+from testbed.offline.best import find_best
 from testbed.offline.headline import answer
+from testbed.offline.point import OVERRANGED, unmeasured
 from testbed.report import signals
 from testbed.styles import styles_of
 from tests.testbed.helpers import command, json_of, run_in, sets, setup_in
@@ -75,6 +77,16 @@ def test_a_tuned_run_resumes_searches_and_compares(tuned, tmp_path):
     assert [each.verdict for each in outcomes] == ["pass", "pass", "pass", "missing"] * 3
 
 
+def test_a_setting_that_was_not_measured_up_to_a_limit_is_not_called_beaten(tuned):
+    points = [
+        unmeasured(p.index, p.setting, OVERRANGED) if p.tuning == "ratio=2.8" and p.level_dbm > 0 else p
+        for p in tuned.analyze()
+    ]
+    _, best = find_best(points, tuned.plan.limits)
+    assert (best.limited_by, best.tuning) == ("evm", "ratio=2.2")
+    assert best.advice.startswith("the setting ratio=2.8 may be better, but the receiver was overranged")
+
+
 def test_a_plug_in_is_tuned_and_its_costs_are_in_the_log(tmp_path):
     (tmp_path / "turns.py").write_text(PLUG_IN)
     own = 'schemes.own={type="turns.py:Turns", tune={count=[2, 128], cfr_db=[false, 3]}}'
@@ -82,7 +94,7 @@ def test_a_plug_in_is_tuned_and_its_costs_are_in_the_log(tmp_path):
     (tmp_path / "turns.py").unlink()
     slm, best = testbed.open_log(path).best
     assert best.options == {"count": 128, "cfr_db": False}
-    assert (best.side_bits, best.throughput_bit_per_s) == (7, slm.throughput_bit_per_s)
+    assert (best.side_bits, best.search_cost, best.throughput_bit_per_s) == (7, 128, slm.throughput_bit_per_s)
 
 
 def test_cfr_gains_power_against_aclr_for_a_frame_and_a_file(tmp_path):
