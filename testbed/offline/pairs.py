@@ -143,15 +143,6 @@ def measure_file(
     return result | _leakage(channels, spectrum, usable_bandwidth_hz or USABLE_FRACTION * rate_hz)
 
 
-def sample_for_sample(seen: Recording, sent: Recording) -> tuple[Complex, Complex, float | None]:
-    """What went in and what came out, with the bench's offsets taken out, and the rate of both."""
-    if frame := frame_in(sent):
-        _, played, output = _measure_frame(seen, frame)
-        return played, output, frame.sample_rate_hz
-    aligned = _align(seen, sent)
-    return aligned.reference, aligned.capture, seen.sample_rate_hz
-
-
 @dataclass(frozen=True, eq=False)
 class Pair:
     """What went in and what came out, sample for sample, with the bench's offsets taken out."""
