@@ -22,6 +22,7 @@ CATALOGUE: dict[str, dict[str, Entry]] = {
     "receiver": {
         "sim": Entry("simulation.instruments:SimReceiver"),
         "usrp": Entry("usrp.receiver:UsrpReceiver", "usrp.stand_in:StandIn"),
+        "soapy": Entry("soapy.receiver:SoapyReceiver", "soapy.stand_in:StandIn"),
         "keysight-infiniium": Entry(
             "instruments.keysight_infiniium:KeysightInfiniium", "emulators.scopes:Infiniium"
         ),

@@ -43,6 +43,7 @@ class UsrpSource:
         self._settings, self._shared = settings, context.shared
         self._chain = Chain("tx", settings, context, name)
         self.radio = self._chain.radio
+        self.full_scale_dbm, self.lo_offset_hz = settings.full_scale_dbm, settings.lo_offset_hz
         self._lock = threading.RLock()
         self._tuning: tuple[float, float] | None = None  # the loaded carrier and rate
         self._waveform: Complex | None = None  # at unit power

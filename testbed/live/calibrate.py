@@ -23,10 +23,10 @@ from testbed.live.claim import claim_bench
 from testbed.live.control import Controller, take_bench
 from testbed.live.file_waveforms import fit_to_bench, read_waveform
 from testbed.live.interrupts import Interrupts
+from testbed.live.leakage import Leakage, milliwatts
 from testbed.live.preflight import LOW_PEAK_DBM, calibration_path, declared_levels, require_served
 from testbed.live.rig import mode_of
 from testbed.live.safety import Chain, Drive, Signal
-from testbed.live.seen import Seen
 from testbed.offline.point import examine, noise_floors
 from testbed.playing import PlayedFrame
 from testbed.records import Burst
@@ -43,6 +43,7 @@ _log = logging.getLogger("testbed")
 _PLAUSIBLE_DB = (
     12.0  # further than this from the declared level is a wrong connection, not an error to correct
 )
+_MOST_READINGS = 8
 _TONES, _PERIODS = 4096, 16
 _OFFSETS = np.linspace(-0.39, 0.39, 53)  # of the sample rate
 _STEPS = {
@@ -76,12 +77,14 @@ def _band_powers(samples: Complex, rate_hz: float, offsets_hz: Real) -> Real:
     return np.array([power @ np.maximum(1 - np.abs(frequencies_hz - hz) / width_hz, 0) for hz in offsets_hz])
 
 
-def _plausible(what: str, error_db: float, step: str, low_db: float = -_PLAUSIBLE_DB) -> float:
+def _plausible(
+    what: str, error_db: float, step: str, low_db: float = -_PLAUSIBLE_DB, cure: str = ""
+) -> float:
     if not low_db <= error_db <= _PLAUSIBLE_DB:
         side = "above" if error_db > 0 else "below"
         raise InstrumentError(
             f"{what} reads {min(abs(error_db), 999):.0f} dB {side} what the bench file implies. "
-            f"Check the declared levels and losses, and this step: {_STEPS[step]}"
+            f"Check the declared levels and losses, and this step: {_STEPS[step]}{cure}"
         )
     return error_db
 
@@ -105,16 +108,41 @@ class _Procedure:
         most_dbm = bench.power_meter.damage_dbm - self.signal.crest_db - 3
         # First so low that the sensor survives even behind the amplifier, or a source far stronger than declared.
         level_dbm = min(self.level_dbm(0), most_dbm) - max(bench.amplifier.gain_db, _PLAUSIBLE_DB)
-        offset_db = 0.0
-        for _ in range(2):
+        control.set_range(level_dbm, control.drive(level_dbm))
+        leakage_mw, clear = self._leakage_mw(frequency_hz), 0
+        for _ in range(_MOST_READINGS):
             control.set_range(level_dbm, control.drive(level_dbm))
             with control.transmitting(level_dbm) as actual_dbm:
                 control.wait(self.capturing.settle_s)
                 reading_dbm = control.meter.read_dbm(frequency_hz)
-            # A USRP's declared output is a worst case, so it may well be much weaker.
-            offset_db = _plausible("power_meter: it", reading_dbm - actual_dbm, "sensor", low_db=-25)
-            level_dbm = min(self.level_dbm(offset_db), most_dbm - offset_db)
-        return offset_db
+            signal_mw = milliwatts(reading_dbm) - leakage_mw
+            # Under the leakage, the reading tells only the most that the offset can be.
+            offset_db = (db(signal_mw) if signal_mw > leakage_mw else reading_dbm) - actual_dbm
+            if signal_mw > leakage_mw or offset_db < 0:
+                # A USRP's declared output is a worst case, so it may well be much weaker.
+                _plausible("power_meter: it", offset_db, "sensor", low_db=-25)
+            if signal_mw > leakage_mw and (clear := clear + 1) == 2:
+                return offset_db
+            # The leakage's amplitude adds to the signal's at the sensor.
+            room = 10 ** ((most_dbm + self.signal.crest_db) / 20) - leakage_mw**0.5
+            level_dbm = min(
+                self.level_dbm(offset_db), db(max(room, 1e-9) ** 2) - self.signal.crest_db - offset_db
+            )
+            if room <= 0 or (signal_mw <= leakage_mw and level_dbm <= actual_dbm):
+                break
+        raise InstrumentError(
+            f"power_meter: with the source sending zeros it reads {db(leakage_mw):.1f} dBm, which hides the signal. "
+            f"If that is the LO's leakage, lower source.gain_db and source.full_scale_dbm. {_STEPS['sensor']}"
+        )
+
+    def _leakage_mw(self, frequency_hz: float) -> float:
+        """A radio's LO leakage, which the sensor adds to the signal and the receiver does not."""
+        control = self.control
+        if not (control.radio and control.meter):
+            return 0.0
+        with control.leaking():
+            control.wait(self.capturing.settle_s)
+            return milliwatts(control.meter.read_dbm(frequency_hz))
 
     def _take(self, duration_s: float, offset_db: float) -> Burst:
         level_dbm = self.level_dbm(max(offset_db, self._excess_db))
@@ -129,8 +157,9 @@ class _Procedure:
         control.load(self.signal, frequency_hz)
         level_dbm = first_probe_dbm(control.chain, control.drive(self.level_dbm(0)))
         with world.aside("probe") if world else contextlib.nullcontext():
+            leakage = Leakage.measure(control, self.signal, frequency_hz) if control.radio else Leakage()
             burst = ranged_burst(control, level_dbm, self.signal.duration_s, Capturing(), None, MISTAKE_DB)
-        seen = Seen.of(burst, self.signal, control.chain, frequency_hz)
+        seen = leakage.seen(burst, self.signal, control.chain, frequency_hz)
         error_db = seen.receiver_dbm - seen.input_dbm if seen.found else 0.0
         self._excess_db = _plausible("receiver: it", max(error_db, 0.0), "through")
 
@@ -142,7 +171,11 @@ class _Procedure:
         assert burst.noise is not None
         rate_hz = burst.sample_rate_hz
         seen = _tapered(burst.capture[: round(_PERIODS * comb.duration_s * rate_hz)])
-        power = _band_powers(seen, rate_hz, offsets_hz) - _band_powers(burst.noise, rate_hz, offsets_hz)
+        beside = burst.noise
+        if self.control.radio:  # its LO's leakage would pass for a bump in the response
+            with self.control.leaking():
+                beside = _tapered(self.control.capture(_PERIODS * comb.duration_s).samples[: len(seen)])
+        power = _band_powers(seen, rate_hz, offsets_hz) - _band_powers(beside, rate_hz, offsets_hz)
         inside = np.abs(offsets_hz) <= burst.usable_bandwidth_hz / 2
         if burst.overrange or not (power[inside] > 0).all():
             raise InstrumentError(f"receiver: it is overranged, or sees only noise. {_STEPS['through']}")
@@ -169,7 +202,11 @@ class _Procedure:
             self._probe(frequency_hz)
         shape_db = self._shape_db(frequency_hz, offset_db)
         low_db = -_PLAUSIBLE_DB if self.control.meter else -2 * _PLAUSIBLE_DB
-        _plausible("receiver: it", float(np.median(shape_db)), "through", low_db)
+        error_db, receiver = float(np.median(shape_db)), self.control.rig.bench.receiver
+        cure = ""
+        if self.control.meter and (declared_dbm := getattr(receiver, "full_scale_dbm", None)) is not None:
+            cure = f" If all that is right, set receiver.full_scale_dbm = {declared_dbm - error_db:.0f}."
+        _plausible("receiver: it", error_db, "through", low_db, cure)
         # Tuned a little aside, the receiver's image parts from the source's.
         _, aside = self._examine(frequency_hz, offset_db, shape_db, 0.03 * self.signal.bandwidth_hz)
         estimates = aside.estimates

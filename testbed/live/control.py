@@ -2,29 +2,36 @@
 
 import contextlib
 import json
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from drivers.roles import Attenuator, Capture, InstrumentError, PowerMeter, Receiver, Source
+from drivers.usrp.radio import RateError
+from drivers.usrp.source import UsrpSource
 from testbed.config.bench import Bias
+from testbed.config.plan import Plan
 from testbed.live.bias import Biasing, OperatingPoint
 from testbed.live.claim import Claim
 from testbed.live.safety import Chain, Drive, Signal, UnsafeError
 from testbed.live.session import Session
 
 _RETAKES = 3
+_NO_DRIVE_DBM = -200.0
 _ROUNDING_DB = 1.0  # the coarsest step of level that a source may have
 
 
 class Controller:
-    """RF is on only inside ``transmitting``, so it is off for every upload, retune and range change."""
+    """RF is on only inside ``transmitting`` and ``leaking``, so it is off for every upload, retune and range change."""
 
     def __init__(self, session: Session, chain: Chain) -> None:
         self._session, self._claim = session, session.claim
         self.rig, self.chain, self.interrupts = session.rig, chain, session.claim.interrupts
         instruments = self.rig.instruments
         self.source: Source = instruments["source"]
+        self.radio = self.source if isinstance(self.source, UsrpSource) else None
         self.receiver: Receiver = instruments["receiver"]
         self.meter: PowerMeter | None = instruments.get("power_meter")
         self.attenuation_db = 0.0
@@ -79,13 +86,20 @@ class Controller:
             self._session.require_down()
         self.alive()
 
-    def bias_up(self, chain: Chain, drives: list[Drive], bias: Bias | None) -> None:
-        """From any state, by way of all down. The receiver is protected first: an amplifier can oscillate."""
+    def bias_up(
+        self, chain: Chain, drives: list[Drive], bias: Bias | None, first: tuple[Signal, float] | None = None
+    ) -> None:
+        """From any state, by way of all down. The receiver is protected first: an amplifier can oscillate.
+
+        A radio is tuned to the ``first`` waveform and carrier while the bias is still down.
+        """
         self.switch_off()
         self.chain = chain.at_bias(bias)
         declared_db = max(self.chain.least_attenuation_db(drive) for drive in drives)
         self._set_attenuation(max(declared_db, self.least_attenuation_db))
         self._require_guardian()
+        if first and self.radio:
+            self.load(*first)
         if self.biasing and bias:
             self.biasing.settings = bias
             self.biasing.up()
@@ -94,9 +108,18 @@ class Controller:
     def read_bias(self) -> OperatingPoint:
         return self.biasing.read() if self.biasing and self._biased else OperatingPoint()
 
+    def needs_bias_down(self, waveform: Signal, frequency_hz: float) -> bool:
+        """To load this. A radio may calibrate itself on a retune, with a tone of a level that nobody chose."""
+        return self._biased and bool(
+            self.radio and self.radio.would_retune(frequency_hz, waveform.sample_rate_hz)
+        )
+
     def load(self, waveform: Signal, frequency_hz: float, receiver_offset_hz: float = 0.0) -> None:
         self.alive()
-        if self._loaded != (waveform, frequency_hz):
+        if self.needs_bias_down(waveform, frequency_hz):
+            raise UnsafeError("refused: the radio would be retuned with the amplifier biased")
+        moved = self.radio and self.radio.would_retune(frequency_hz, waveform.sample_rate_hz)
+        if moved or self._loaded != (waveform, frequency_hz):
             self._loaded = None
             self.source.load(waveform.samples, waveform.sample_rate_hz, frequency_hz)
             self._loaded = waveform, frequency_hz
@@ -135,11 +158,24 @@ class Controller:
             raise UnsafeError(
                 f"refused: the source was asked for {input_dbm:.1f} dBm, and reads {actual_dbm:.1f}"
             )
+        with self._burst(self.source.rf_on):
+            yield actual_dbm
+
+    @contextlib.contextmanager
+    def leaking(self) -> Iterator[None]:
+        """A radio sends zeros, so that only its LO's leakage comes out. That is part of every burst."""
+        assert self.radio
+        self.chain.require_safe([self.drive(_NO_DRIVE_DBM)], self.attenuation_db)
+        with self._burst(partial(self.radio.rf_on, silent=True)):
+            yield
+
+    @contextlib.contextmanager
+    def _burst(self, rf_on: Callable[[], None]) -> Iterator[None]:
         self._require_guardian()
         try:
-            self.source.rf_on()
+            rf_on()
             self.read_bias()
-            yield actual_dbm
+            yield
         except BaseException:
             # The shutdown that follows tries again, and reports; this failure must not hide the first.
             with self.interrupts.held(), contextlib.suppress(Exception):
@@ -161,6 +197,13 @@ class Controller:
         )
 
 
+def _name_a_symbol_that_works(error: RateError, plan: Plan | None) -> None:
+    """A driver knows only rates, and a plan has no key for one."""
+    if plan and math.isclose((numerology := plan.waveform.numerology).sample_rate_hz, error.asked_hz):
+        symbol_s = numerology.symbol_duration_s * error.asked_hz / error.works_hz
+        error.args = (f"{error}: waveform.symbol_duration_s = {symbol_s:.10g}",)
+
+
 @contextlib.contextmanager
 def take_bench(claim: Claim, chain: Chain, *, powered: bool = True) -> Iterator[Controller]:
     """Lock and open the instruments, RF off. However the block ends, RF ends off, and the bias down if ``powered``."""
@@ -172,6 +215,8 @@ def take_bench(claim: Claim, chain: Chain, *, powered: bool = True) -> Iterator[
                 yield Controller(session, chain)
             except BaseException as error:
                 failure = error
+                if isinstance(error, RateError):
+                    _name_a_symbol_that_works(error, claim.setup.plan)
                 raise
             finally:
                 session.end(failure)

@@ -80,13 +80,13 @@ class Rig:
         self, name: str, settings: InstrumentSettings, world: "World", like: str | None
     ) -> InstrumentSettings:
         if settings.driver == "usrp":
-            from drivers.usrp.stand_in import StandIn
+            from drivers.usrp import stand_in as usrp
 
-            radios = {k: v for k, v in self.bench.instruments.items() if v.driver == "usrp"}
-            ends: dict[str, Any] = {end: radios.get(end) for end in ("source", "receiver")}
-            self.context.uhd = self.context.uhd or StandIn(world, **ends)
-            second = name == "receiver" and settings.address != radios.get("source", settings).address
-            return settings.model_copy(update={"address": f"type=stand-in,serial={'B' if second else 'A'}"})
+            return usrp.attach(name, self.bench.instruments, world, self.context)
+        if settings.driver == "soapy":
+            from drivers.soapy import stand_in as soapy
+
+            return soapy.attach(settings, world, self.context)
         from drivers.emulators.lab import Lab
 
         # Each attempt to open gets the same emulator, as it would get the same instrument.

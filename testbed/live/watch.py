@@ -15,6 +15,7 @@ from testbed.live.bias import swept_bias
 from testbed.live.capturing import ranged_burst, with_noise
 from testbed.live.checks import UNCALIBRATED_DB, Checks, oscillates
 from testbed.live.control import Controller
+from testbed.live.leakage import Leakage, most_leakage_dbm
 from testbed.live.preflight import Preflight
 from testbed.live.safety import Drive, Signal
 from testbed.live.seen import Seen
@@ -39,6 +40,7 @@ class Watch:
         self._control, self._flight, self._keep, self._warn = control, flight, keep, warn
         self._histories: dict[Condition | None, list[Seen]] = defaultdict(list)  # by carrier and bias
         self._visit: list[Seen] = []  # since the last change of either
+        self._leakages: dict[Condition | None, Leakage] = {}
         self._place: Condition | None = None
         self._biased_for: tuple[float | None, float | None] | None = None
 
@@ -51,26 +53,52 @@ class Watch:
         assert self._place
         return self._place.frequency_hz
 
-    def bias_for(self, setting: Setting) -> None:
-        if (wanted := (setting.drain_v, setting.quiescent_a)) != self._biased_for:
-            flight = self._flight
-            self._control.bias_up(flight.chain, flight.drives, swept_bias(flight.setup.bench.bias, *wanted))
-            self._biased_for = wanted
+    def bias_for(self, setting: Setting, signal: Signal | None = None) -> None:
+        control, flight, wanted = self._control, self._flight, (setting.drain_v, setting.quiescent_a)
+        first = (signal or flight.signals[setting.scheme, setting.modulation], setting.frequency_hz)
+        if wanted != self._biased_for or control.needs_bias_down(*first):
+            control.bias_up(flight.chain, flight.drives, swept_bias(flight.setup.bench.bias, *wanted), first)
+            self._biased_for, self._place = wanted, None
 
     def _load(self, signal: Signal, setting: Setting) -> None:
-        self.bias_for(setting)
+        self.bias_for(setting, signal)
         self._control.load(signal, setting.frequency_hz)
         if (place := carrier_and_bias(setting)) != self._place:
             self._place, self._visit = place, []
+            self._leakages[place] = self._measure_leakage(signal)
+
+    def _measure_leakage(self, signal: Signal) -> Leakage:
+        control, world = self._control, self._control.rig.world
+        if not control.radio:
+            return Leakage()
+        with world.aside("leakage") if world else contextlib.nullcontext():
+            leakage = Leakage.measure(control, signal, self._frequency_hz)
+        if leakage.output_dbm <= most_leakage_dbm(control, self._frequency_hz):
+            return leakage
+        self._warn(
+            f"with the radio sending zeros the output is {leakage.output_dbm:.1f} dBm, too much to put down to its "
+            "LO's leakage, so it counts as gain; check the pads, or lower source.gain_db and source.full_scale_dbm"
+        )
+        return Leakage()
 
     def excess_db(self, signal: Signal, setting: Setting, input_dbm: float, duration_s: float) -> float:
         """How far under the declared input limit the servo and the search have to stay. It may take a probe."""
-        if not (history := self._histories[carrier_and_bias(setting)]):
+        if not (history := self._histories[place := carrier_and_bias(setting)]):
             self._load(signal, setting)
             level_dbm = approach.first_probe_dbm(self._control.chain, self._control.drive(input_dbm))
             self._probe(signal, level_dbm, duration_s)
         chain = self._flight.chain.at_bias(swept_bias(self._flight.setup.bench.bias, setting.drain_v, None))
-        return approach.input_excess_db(chain, history)
+        return approach.input_excess_db(chain, history) + self._leakages[place].headroom_db(chain)
+
+    def _require_room_for_leakage(self, drive: Drive) -> None:
+        chain = self._control.chain
+        if headroom_db := self._leakages[self._place].headroom_db(chain):
+            highest_dbm = chain.highest_input_dbm(drive) - approach.input_excess_db(chain, self._history)
+            if (over_db := drive.input_dbm + headroom_db - highest_dbm) > 0:
+                raise InstrumentError(
+                    f"stopped before {drive.input_dbm:.1f} dBm of input: with the source's LO leakage, its peaks would "
+                    f"pass amplifier.max_input_dbm by {over_db:.1f} dB. Lower the level by as much"
+                )
 
     def take(
         self, signal: Signal, setting: Setting, input_dbm: float, duration_s: float, capturing: Capturing
@@ -88,6 +116,7 @@ class Watch:
             self._judge(burst, signal, may_look_again)
             return False
 
+        self._require_room_for_leakage(drive)
         self._protect_receiver(drive)
         burst = with_noise(
             control, ranged_burst(control, input_dbm, duration_s, capturing, judge), duration_s
@@ -97,7 +126,7 @@ class Watch:
         floor_dbm = self._history[-1].noise_dbm + db(burst.sample_rate_hz / signal.likeness.width_hz)
         if problem := oscillates(silence_dbm, floor_dbm, control.chain):
             raise self._stopped(burst, None, [problem])
-        return burst
+        return self._leakages[self._place].off_the_sensor(burst)
 
     def _protect_receiver(self, drive: Drive) -> None:
         self._control.least_attenuation_db = approach.attenuation_db(
@@ -113,6 +142,7 @@ class Watch:
             self._log(burst, seen, None)
             return seen.found and seen.receiver_dbm > seen.noise_dbm + _ENOUGH_DB
 
+        self._require_room_for_leakage(control.drive(input_dbm))
         self._protect_receiver(control.drive(input_dbm))
         with world.aside(f"probe {input_dbm:.3f}") if world else contextlib.nullcontext():
             look_s = min(signal.likeness.look_s, duration_s)
@@ -130,7 +160,7 @@ class Watch:
         control = self._control
         if not np.isfinite(burst.capture).all():
             raise self._stopped(burst, None, ["the receiver's capture holds NaN or infinite samples"])
-        seen = Seen.of(burst, signal, control.chain, self._frequency_hz)
+        seen = self._leakages[self._place].seen(burst, signal, control.chain, self._frequency_hz)
         checks = Checks(control.chain, self._frequency_hz, seen, self._history)
         problems = checks.problems(may_look_again=may_look_again)
         if control.biasing and (problem := control.biasing.idle_problem()):

@@ -8,6 +8,7 @@ from drivers.contract.signals import CARRIER_HZ, RATE_HZ, multitone
 from drivers.emulators.lab import Lab
 from drivers.simulation.truth import Simulation
 from drivers.simulation.world import Wiring, World
+from drivers.soapy import stand_in as soapy
 from drivers.usrp.stand_in import StandIn
 
 QUICK_S = 0.4  # the timeout of tests that wait for one
@@ -19,6 +20,7 @@ _FOR_DRIVER = {
     "adaura": {"pause_s": 0.002},
     "keysight-e36xx": {"channel": 2},
     "usrp": {"address": "type=stand-in"},
+    "soapy": {"address": "driver=stand-in"},
 }
 
 
@@ -30,6 +32,7 @@ class Rig(ExitStack):
         self.world = World(Simulation(frequency_offset_hz=0, clock_offset_ppm=0), Wiring(**wiring))
         self.lab = self.enter_context(Lab(self.world))
         self.context = Context(uhd=StandIn(self.world))
+        self.context.soapy = soapy.StandIn(self.world)
 
     def settings(self, name, driver, **keys):
         """The driver's class, and settings that lead to its emulator."""
@@ -39,7 +42,7 @@ class Rig(ExitStack):
         if driver == "usrp" and role == "source":
             keys = {"full_scale_dbm": 0} | keys
         settings = cls.Settings(driver=driver, **keys)
-        if driver not in ("sim", "usrp"):
+        if driver not in ("sim", "usrp", "soapy"):
             settings = self.lab.attach(name, role, settings)
         if driver == "korad" and settings.pause_s < 0.01:
             self.lab.emulators[name].gap_s = 0

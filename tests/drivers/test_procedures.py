@@ -68,7 +68,7 @@ CASES = [
     pytest.param(procedure, driver, {}, id=driver)
     for procedure in EXPECTED
     for driver in CATALOGUE[procedure.__name__]
-    if driver not in ("sim", "usrp")
+    if driver not in ("sim", "usrp", "soapy")
 ] + [pytest.param(supply, "keysight-e36xx", {"model": "E3631A"}, id="E3631A")]
 
 
