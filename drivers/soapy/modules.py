@@ -1,4 +1,4 @@
-"""How SoapySDR's modules differ, in ways that they do not report. Each fact is from the module's source."""
+"""How SoapySDR's modules differ, in ways that they do not report. docs/soapy.md lists the sources."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -28,9 +28,8 @@ def radios(monkeypatch):
     return made
 
 
-@pytest.fixture
-def leak(monkeypatch):
-    return lambda dbfs: monkeypatch.setattr("drivers.usrp.stand_in._LO_LEAKAGE_DBFS", dbfs)
+def leaking(dbfs):
+    return (*PLAN, f"simulation.lo_leakage_dbfs={dbfs}")
 
 
 def test_a_radio_is_retuned_only_with_the_bias_down(radios, tmp_path):
@@ -66,9 +65,9 @@ def test_check_leads_from_the_b2xx_files_to_a_run_with_aclr(model, tmp_path):
 
 
 @pytest.mark.parametrize(("dbfs", "where"), [(-40, ()), (-36, ()), (-36, ON_THE_CARRIER)])
-def test_lo_leakage_is_neither_calibrated_in_nor_taken_for_gain(dbfs, where, leak, tmp_path):
-    leak(dbfs)
-    keys = (*PLAN, *where, "simulation.source_error_db=-1", "amplifier.gain_tolerance_db=0.5")
+def test_lo_leakage_is_neither_calibrated_in_nor_taken_for_gain(dbfs, where, tmp_path):
+    plan = leaking(dbfs)
+    keys = (*plan, *where, "simulation.source_error_db=-1", "amplifier.gain_tolerance_db=0.5")
     found = testbed.calibrate_bench(setup_in(tmp_path, *keys, rig="usrp"), mock=True)
     assert found.source_offset_db[0] == pytest.approx(-1, abs=0.04)
     assert abs(found.receiver_response_db).max() < 0.1
@@ -78,23 +77,23 @@ def test_lo_leakage_is_neither_calibrated_in_nor_taken_for_gain(dbfs, where, lea
     assert point.meter_dbm == pytest.approx(point.output_dbm, abs=0.1)
 
 
-def test_without_a_sensor_the_receiver_does_not_take_leakage_for_gain(leak, tmp_path):
-    leak(-33)
+def test_without_a_sensor_the_receiver_does_not_take_leakage_for_gain(tmp_path):
+    plan = leaking(-33)
     bench, _ = testbed.write_rig(tmp_path, "usrp")
     tables = bench.read_text("utf-8").split("\n\n")
     bench.write_text(
         "\n\n".join(t for t in tables if not t.startswith(("[power_meter]", "[paths.meter]"))), "utf-8"
     )
-    testbed.calibrate_bench(setup_in(tmp_path, *PLAN, *ON_THE_CARRIER), mock=True)
-    run = run_in(tmp_path, *PLAN, *ON_THE_CARRIER, "amplifier.gain_tolerance_db=1")
+    testbed.calibrate_bench(setup_in(tmp_path, *plan, *ON_THE_CARRIER), mock=True)
+    run = run_in(tmp_path, *plan, *ON_THE_CARRIER, "amplifier.gain_tolerance_db=1")
     assert run.analyze()[0].gain_db == pytest.approx(29.9, abs=0.2)
 
 
 @pytest.mark.parametrize("error_db", [5, 20])
-def test_leakage_hides_no_missing_pad(error_db, leak, radios, tmp_path):
-    leak(-36)
+def test_leakage_hides_no_missing_pad(error_db, radios, tmp_path):
+    plan = leaking(-36)
     with pytest.raises(InstrumentError, match=r"the gain is|would pass amplifier\.max_input_dbm"):
-        run_in(tmp_path, *PLAN, f"simulation.source_error_db={error_db}", "sweep.input_dbm=8", rig="usrp")
+        run_in(tmp_path, *plan, f"simulation.source_error_db={error_db}", "sweep.input_dbm=8", rig="usrp")
     assert radios[0]._bench.world.harm == []
 
 
@@ -107,11 +106,11 @@ def test_an_oscillation_outside_the_band_is_not_put_down_to_leakage(monkeypatch,
         run_in(tmp_path, *PLAN, rig="usrp")
 
 
-def test_leakage_counts_against_the_amplifiers_input_limit(leak, radios, tmp_path):
-    leak(-33)
+def test_leakage_counts_against_the_amplifiers_input_limit(radios, tmp_path):
+    plan = leaking(-33)
     run = run_in(
         tmp_path,
-        *PLAN,
+        *plan,
         "amplifier.max_input_dbm=10",
         "sweep.input_dbm=-6",
         "limits.search=true",
@@ -122,11 +121,11 @@ def test_leakage_counts_against_the_amplifiers_input_limit(leak, radios, tmp_pat
     top_dbm = max(point.input_dbm for point in run.analyze())
     assert radios[0]._bench.world.harm == []
     with pytest.raises(InstrumentError, match="with the source's LO leakage"):
-        run_in(tmp_path, *PLAN, "amplifier.max_input_dbm=10", f"sweep.input_dbm={top_dbm + 1}", force=True)
+        run_in(tmp_path, *plan, "amplifier.max_input_dbm=10", f"sweep.input_dbm={top_dbm + 1}", force=True)
 
 
-def test_leakage_that_hides_the_signal_is_named(leak, tmp_path):
-    leak(-15)
+def test_leakage_that_hides_the_signal_is_named(tmp_path):
+    plan = leaking(-15)
     with pytest.raises(InstrumentError, match="LO's leakage"):
-        testbed.calibrate_bench(setup_in(tmp_path, *PLAN, rig="usrp"), mock=True)
+        testbed.calibrate_bench(setup_in(tmp_path, *plan, rig="usrp"), mock=True)
     assert not list(tmp_path.glob("*.h5"))

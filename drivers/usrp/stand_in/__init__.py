@@ -94,7 +94,7 @@ def attach(name: str, instruments: Mapping[str, Any], world: World, context: Con
     """For --mock: put a stand-in into the context, and return the settings that lead this instrument to it."""
     ends = {end: instruments[end] for end in ("source", "receiver") if instruments[end].driver == "usrp"}
     if context.uhd is None:
-        dbfs = getattr(world.truth, "lo_leakage_dbfs", None)
+        dbfs = world.truth.lo_leakage_dbfs
         context.uhd = StandIn(world, **ends, lo_leakage_dbfs=_LO_LEAKAGE_DBFS if dbfs is None else dbfs)
     own = parse_address(ends[name].address)
     other = next((parse_address(ends[end].address) for end in ends if end != name), own)

@@ -21,15 +21,15 @@ def _works(*argv, text=""):
 
 def _need(found, what):
     if not found:
-        pytest.skip(f"the pyuhd tests need {what}")
+        pytest.skip(f"the tests on the virtual radio need {what}")
 
 
 @pytest.fixture(scope="session")
 def run_isolated(tmp_path_factory):
     """``run_isolated(argv, cwd=None, timeout_s=120)`` gives a CompletedProcess, its output as text.
 
-    The command can import ``uhd`` and open ``type=soapy,driver=vloop``. It has no network, so UHD can reach
-    no real radio over one, and a segfault in UHD fails one test only.
+    The command can import ``uhd`` and open ``type=soapy,driver=vloop``, and ``SoapySDR`` if that is installed.
+    It has no network, so it can reach no real radio over one, and a segfault in UHD fails one test only.
     """
     _need(np.__version__.startswith("1."), "numpy 1.x")
     binding = DEBIAN_UHD / f"libpyuhd{sysconfig.get_config_var('EXT_SUFFIX')}"
@@ -46,6 +46,8 @@ def run_isolated(tmp_path_factory):
         ["g++", *flags, HERE / "vloop.cpp", "-o", modules / "libvloop.so", "-lSoapySDR"], check=True
     )
     (packages / "uhd").symlink_to(DEBIAN_UHD)  # alone: its neighbours include another numpy
+    for file in (*DEBIAN_UHD.parent.glob("SoapySDR.py"), *DEBIAN_UHD.parent.glob("_SoapySDR.*")):
+        (packages / file.name).symlink_to(file)
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join([str(packages), str(HERE.parents[2])]),
         "SOAPY_SDR_PLUGIN_PATH": str(modules),

@@ -2,6 +2,8 @@
 // limiter and a delay and come back, in real time, on the RX of every vloop in the
 // process. One of them sends at a time, and all run at one sample rate.
 // Device args: serial, delay (samples), fifo (TX samples), noise (rms), sat, lock_ms.
+// With like=hackrf it receives as that module does: no time stamps, gain in stages, and the
+// rest of its last transfer kept until the stream is closed.
 // One-shot faults at run time: usrp.set_gpio_attr("FAULT", "OUT", bits).
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Formats.hpp>
@@ -11,6 +13,7 @@
 #include <cmath>
 #include <complex>
 #include <deque>
+#include <map>
 #include <mutex>
 #include <random>
 #include <thread>
@@ -60,6 +63,9 @@ class VLoop : public SoapySDR::Device {
     bool inBurst = false, dropping = false, starved = false, rxOn = false, rxLate = false;
     ll txAt = 0, rxAt = 0, rxLeft = 0;  // sample indices; rxLeft < 0 is continuous
     std::mt19937 rng{1};
+    bool hackrf;
+    std::map<Str, double> stages{{"AMP", 14}, {"LNA", 16}, {"VGA", 16}};
+    std::deque<cf> remainder;
 
     ll now() const { return wall() - origin; }
     ll tick(int d, ll ns) const { return std::llround(ns * 1e-9 * side[d].rate); }
@@ -78,11 +84,12 @@ class VLoop : public SoapySDR::Device {
 
 public:
     explicit VLoop(const Kwargs &a) : noise(num(a, "noise", 0)), sat(num(a, "sat", 0)),
-        delay(num(a, "delay", 37)), fifo(num(a, "fifo", 1 << 16)), lockNs(num(a, "lock_ms", 5) * 1e6) {
+        delay(num(a, "delay", 37)), fifo(num(a, "fifo", 1 << 16)), lockNs(num(a, "lock_ms", 5) * 1e6),
+        hackrf(a.count("like") && a.at("like") == "hackrf") {
         side[TX].ant = "TX/RX"; side[RX].ant = "RX2";
     }
     ~VLoop() override { LOCK; if (sender == this) sender = nullptr; }
-    Str getDriverKey() const override { return "vloop"; }
+    Str getDriverKey() const override { return hackrf ? "HackRF" : "vloop"; }
     Str getHardwareKey() const override { return "VLOOP"; }
     Kwargs getHardwareInfo() const override { return {{"serial", "V0"}, {"name", "virtual"}}; }
     size_t getNumChannels(int) const override { return 1; }
@@ -112,10 +119,15 @@ public:
     Strs listGains(int, size_t) const override { return {"PGA"}; }
     Range getGainRange(int d, size_t, const Str &) const override { return d == TX ? Range(0, 89.75, .25) : Range(0, 76, 1); }
     void setGain(int d, size_t c, const Str &n, double g) override {
+        if (hackrf) {
+            LOCK; stages.at(n) = g;
+            side[RX].gain = stages["AMP"] + int(stages["LNA"]) / 8 * 8 + int(stages["VGA"]) / 2 * 2;
+            return;
+        }
         const Range r = getGainRange(d, c, n);
         LOCK; side[d].gain = std::round(std::clamp(g, r.minimum(), r.maximum()) / r.step()) * r.step();
     }
-    double getGain(int d, size_t, const Str &) const override { return side[d].gain; }
+    double getGain(int d, size_t, const Str &n) const override { return hackrf ? stages.at(n) : side[d].gain; }
 
     Strs listAntennas(int d, size_t) const override { return d == TX ? Strs{"TX/RX"} : Strs{"TX/RX", "RX2"}; }
     void setAntenna(int d, size_t c, const Str &n) override {
@@ -160,6 +172,7 @@ public:
         if (fmt != SOAPY_SDR_CF32 || ch != std::vector<size_t>{0}) throw std::runtime_error("vloop: fc32 on channel 0 only");
         return reinterpret_cast<Stream *>(&side[d]);
     }
+    void closeStream(Stream *s) override { if (!isTx(s)) remainder.clear(); }
     bool isTx(Stream *s) { return s == reinterpret_cast<Stream *>(&side[TX]); }
     size_t getStreamMTU(Stream *) const override { return MTU; }
     int activateStream(Stream *s, int flags, ll ns, size_t n) override {
@@ -223,6 +236,22 @@ public:
     }
 
     int readStream(Stream *, void *const *bufs, size_t n, int &flags, ll &ns, long us) override {
+        if (!hackrf) return receive(bufs, n, flags, ns, us);
+        if (remainder.empty()) {
+            std::vector<cf> transfer(MTU);
+            void *into = transfer.data();
+            const int got = receive(&into, MTU, flags, ns, us);
+            flags = 0; ns = 0;
+            if (got < 0) return got;
+            remainder.assign(transfer.begin(), transfer.begin() + got);
+        }
+        n = std::min(n, remainder.size());
+        std::copy_n(remainder.begin(), n, static_cast<cf *>(bufs[0]));
+        remainder.erase(remainder.begin(), remainder.begin() + n);
+        return n;
+    }
+
+    int receive(void *const *bufs, size_t n, int &flags, ll &ns, long us) {
         n = std::min(n, MTU);
         auto ready = [&] {
             LOCK;
