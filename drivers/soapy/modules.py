@@ -16,12 +16,19 @@ class Module:
     staged_gain: bool = False  # its overall gain reads back as asked, in steps that its stages do not have
     carriers_hz: tuple[float, float] = (0.0, float("inf"))  # where it reports more than the radio has
     least_rate_hz: float = 0.0
+    widest_hz: float | None = (
+        None  # the highest rate, where the rates and filters that it lists are only examples
+    )
+    gain_tolerance_db: float = (
+        3.0  # a gain that reads back further than this from what was asked was not taken
+    )
 
 
 HACKRF = Module(filter_share=0.75, staged_gain=True, carriers_hz=(1e6, 6e9), least_rate_hz=2e6)
-PLUTO = Module(whole_buffer="bufflen", most_samples=4_000_000)
+PLUTO = Module(whole_buffer="bufflen", most_samples=4_000_000, widest_hz=61.44e6)
 # A new stream calibrates the receiver when it starts, which must not happen with a signal on the input.
-LIME = Module(renews_stream=False)
+# Its overall gain counts from the middle of a stage in some calls, and from 12 dB lower in others.
+LIME = Module(renews_stream=False, gain_tolerance_db=15.0)
 BLADERF = Module(stream_arguments={"buffers": "64", "buflen": "16384", "transfers": "16"})
 
 

@@ -23,7 +23,6 @@ _PASSBAND = 0.8  # of the rate
 _LOWEST_RATE = 0.8  # of the one asked for
 _OVERRANGE = 0.98  # of the magnitude, since filters and mixers after the ADC move its rails
 _CARRIER_TOLERANCE_HZ = 100.0
-_GAIN_TOLERANCE_DB = 3.0  # further than this from what was asked, the gain was not taken
 _LNA_STEP_DB, _VGA_STEP_DB, _STAGE_MOST_DB = 8, 2, 40  # a HackRF's
 
 
@@ -168,7 +167,7 @@ class SoapyReceiver:
     def _rate_for(self, rate_hz: float) -> float:
         """A capture states its own rate, so one under the radio's lowest is taken at that."""
         low_hz, high_hz = _span(self._call("getSampleRateRange"))
-        if not 0 < rate_hz <= high_hz:
+        if not 0 < rate_hz <= (high_hz := self._module.widest_hz or high_hz):
             raise self._rate_refusal(rate_hz, high_hz)
         return max(rate_hz, low_hz, self._module.least_rate_hz)
 
@@ -210,8 +209,10 @@ class SoapyReceiver:
         self._tuning = (frequency_hz, sample_rate_hz)
 
     def _set_bandwidth(self, wanted_hz: float) -> None:
-        """The widest filter within this, or else the narrowest. A HackRF would read back any number."""
-        if ranges := self._call("getBandwidthRange"):
+        """The widest filter within this, or else the narrowest."""
+        if self._module.widest_hz:
+            self._set("Bandwidth", float(wanted_hz))
+        elif ranges := self._call("getBandwidthRange"):
             within_hz = [min(each.maximum(), wanted_hz) for each in ranges if each.minimum() <= wanted_hz]
             self._set("Bandwidth", float(max(within_hz, default=_span(ranges)[0])))
         self._record(bandwidth_hz=self._call("getBandwidth"))
@@ -243,7 +244,9 @@ class SoapyReceiver:
         for gain_db in range(math.floor(max(min(most_db, gains.maximum()), low_db)), low_db - 1, -1):
             self._set("Gain", float(gain_db))
             actual_db = self._call("getGain")
-            if abs(actual_db - gain_db) <= _GAIN_TOLERANCE_DB and (actual_db <= most_db or gain_db == low_db):
+            if abs(actual_db - gain_db) <= self._module.gain_tolerance_db and (
+                actual_db <= most_db or gain_db == low_db
+            ):
                 return
         raise self._failure(f"its gain stays at {self._call('getGain'):g} dB. Update its SoapySDR module")
 

@@ -54,7 +54,7 @@ class _Radio:
 
 _RADIOS = {
     "plutosdr": _Radio(
-        "PlutoSDR", "ADALM-PLUTO", Range(70e6, 6e9), Range(2.1e6, 61.44e6), Range(0, 73), ("A_BALANCED",)
+        "PlutoSDR", "ADALM-PLUTO", Range(70e6, 6e9), Range(65105, 10e6), Range(0, 73), ("A_BALANCED",)
     ),
     "lime": _Radio(
         "FX3",
@@ -177,7 +177,7 @@ class _Device:
     def getBandwidthRange(self, *_: int) -> list[Range]:
         if self._like == "hackrf":
             return [Range(1e6 * mhz, 1e6 * mhz) for mhz in _HACKRF_FILTERS_MHZ]
-        return [Range(1.5e6, 56e6)]
+        return [Range(0.2e6, 10e6) if self._like == "plutosdr" else Range(1.5e6, 56e6)]
 
     def getGainRange(self, *_: int) -> Range:
         return self._radio.gains_db

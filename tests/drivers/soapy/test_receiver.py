@@ -88,6 +88,11 @@ def test_a_pluto_takes_the_highest_gain_that_it_has_at_the_carrier():
         assert hearing(trial, 5.8e9).set_range(-100) == -62
 
 
+def test_a_pluto_is_wider_than_its_module_lists():
+    with trial_of("plutosdr") as trial:
+        assert hearing(trial).capture(DURATION_S).usable_bandwidth_hz == 16e6
+
+
 def test_a_limesdr_calibrates_itself_only_when_it_is_tuned():
     with trial_of("lime") as trial:
         hearing(trial).capture(DURATION_S)
