@@ -239,7 +239,7 @@ def _highest_rate_hz(setup: Setup, control: Controller) -> float:
     """Of the plan's frames, and of its files as this bench would play them."""
     plan, rates_hz = setup.require_plan(), []
     serve = partial(require_served, control, plan.sweep.frequencies_hz, LOW_PEAK_DBM)
-    for name in plan.sweep.schemes:
+    for name in plan.waveforms:
         if plan.is_file(name):
             file = read_waveform(plan, name, setup.plan_path.parent, _log.debug)
             rates_hz.append(fit_to_bench(file, name, plan, serve, _log.debug).sample_rate_hz)
