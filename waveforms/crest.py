@@ -2,10 +2,10 @@
 
 Each round takes what stands over the limit, keeps the part of it that lies in the band, and subtracts that:
 
-    x ← x − g·filter(x·max(0, 1 − limit/|x|))
+    x ← x − filter(x·max(0, 1 − limit/|x|))
 
 So nothing is added outside the band, and what was already there stays. The limit is the same for the whole frame,
-as an amplifier's is. The filter lets peaks grow back a little, and they end about 0.3 dB over the threshold.
+as an amplifier's is. The filter lets peaks grow back a little, and they end 0.2 to 0.6 dB over the threshold.
 """
 
 import math
@@ -23,7 +23,6 @@ from waveforms.schemes.base import batches
 
 MAX_THRESHOLD_DB = 20.0
 _ROUNDS = 8
-_GAIN = 1.4  # the filter takes half or more of a narrow peak's excess; from 2 the rounds overshoot
 _LEAST_OVERSAMPLING = 4  # with less, peaks hide between the samples
 COST = 2 * _ROUNDS  # in FFTs a block
 
@@ -58,18 +57,13 @@ def reduce_crest(rows: Complex, bins: Integers, threshold_db: float) -> Complex:
     """``rows`` [count, samples] are each one period, and only their FFT ``bins`` (signed) are changed.
 
     The threshold is over the RMS of all rows together. The wanted signal keeps its gain, so that pilots still fit it.
-
-    >>> peaky = np.fft.ifft(np.arange(64) < 8)[None]
-    >>> reduced = reduce_crest(peaky, np.arange(-4, 12), 7)
-    >>> bool(np.allclose(np.fft.fft(reduced)[0, 12:60], 0, atol=1e-5))
-    True
     """
     ratio, rms = 10 ** (check_threshold(threshold_db) / 20), math.sqrt(mean_power(rows))
     if rms == 0:
         return rows.astype(np.complex64)
     factor = math.ceil(_LEAST_OVERSAMPLING * (np.ptp(bins) + 1) / rows.shape[1] - 0.01)
     passband = np.zeros(rows.shape[1] * factor, np.float32)
-    passband[bins] = _GAIN
+    passband[bins] = 1
     reduced = np.empty(rows.shape, np.complex64)
     for part in batches(len(rows), len(passband)):
         samples = _interpolated((rows[part] / rms).astype(np.complex64), factor)

@@ -1,4 +1,4 @@
-"""The three figures, drawn from the results alone."""
+"""The figures, drawn from the results alone."""
 
 from itertools import product
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from testbed.paper.rivals import CONDITIONS
 from testbed.paper.setting import CURVES, MODULATIONS, VARIANTS, curve_style
 
 
@@ -81,6 +82,28 @@ def ici_figure(results: dict[str, Any]) -> Figure:
     block.legend(fontsize="small", ncols=2, loc="upper center", columnspacing=0.8)
     sampling.legend(fontsize="small")
     eigen.legend(fontsize="small")
+    return figure
+
+
+def rivals_figure(results: dict[str, Any]) -> Figure:
+    study, figure = results["rivals"], Figure(figsize=(11, 4.3), layout="constrained")
+    sizes, panels = study["subcarriers"], figure.subplots(1, len(CONDITIONS), sharey=True, squeeze=False)[0]
+    for panel, (name, condition) in zip(panels, CONDITIONS.items(), strict=True):
+        for curve, found in study["curves"].items():
+            leading = curve in ("da-frfdm-exhaustive", "dft-s-ofdm")
+            width = {"linewidth": 2.4, "markersize": 8, "zorder": 1.9} if leading else {}
+            panel.plot(sizes, found[name]["gain_db"], **_line(curve, **width))
+        panel.set(title=condition.title, xlabel="Subcarriers", xscale="log")
+        panel.set_xticks(sizes, [str(size) for size in sizes])
+        panel.minorticks_off()
+        panel.grid(alpha=0.3)
+    panels[0].set_ylabel("More clean power than plain OFDM (dB)")
+    rough = "" if study["resolved"] else ". Too few blocks: the figures are rough"
+    figure.suptitle(
+        f"Simulated 64-QAM at 3.5 % EVM. Each scheme has crest-factor reduction where that helps it{rough}",
+        fontsize="medium",
+    )
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

@@ -7,12 +7,17 @@ from typing import Any
 
 import jinja2
 
-from testbed.paper import figures
+from testbed.paper import figures, rivals
 from testbed.paper.setting import CURVES, MODULATIONS, curve_style
 
 
 def write_page(folder: Path, results: dict[str, Any]) -> None:
-    drawings = {"papr": figures.papr_figure, "fading": figures.fading_figure, "ici": figures.ici_figure}
+    drawings = {
+        "papr": figures.papr_figure,
+        "fading": figures.fading_figure,
+        "ici": figures.ici_figure,
+        "rivals": figures.rivals_figure,
+    }
     images = {}
     for name, draw in drawings.items():
         figure = draw(results)
@@ -22,5 +27,13 @@ def write_page(folder: Path, results: dict[str, Any]) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(files("testbed.paper").joinpath("page.html").read_text("utf-8"))
     labels = {curve: curve_style(curve).label for curve in CURVES}
-    page = template.render(results, images=images, labels=labels, modulations=MODULATIONS)
+    rival_labels = {curve: curve_style(curve).label for curve in rivals.RIVALS}
+    page = template.render(
+        results,
+        images=images,
+        labels=labels,
+        modulations=MODULATIONS,
+        rival_labels=rival_labels,
+        conditions=rivals.CONDITIONS,
+    )
     (folder / "index.html").write_text(page, encoding="utf-8")

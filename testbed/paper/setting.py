@@ -34,5 +34,5 @@ VARIANTS = {
 
 
 def curve_style(curve: str) -> Style:
-    style = style_of(CURVES[curve].name)
+    style = style_of(CURVES[curve].name if curve in CURVES else curve)
     return replace(style, label=VARIANTS.get(curve, style.label))

@@ -5,13 +5,14 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from testbed.paper import fading, ici, papr
+from testbed.paper import fading, ici, papr, rivals
 from testbed.paper.claims import judge
 from testbed.paper.setting import CURVES, MODULATIONS, SUBCARRIERS
 from testbed.parallel import Mapper
@@ -21,7 +22,7 @@ from waveforms.search.threads import search_threads
 
 DEFAULT_BLOCKS = 40_000
 FEWEST_BLOCKS, MOST_BLOCKS = 10, 1_000_000
-FIGURES = ("papr", "fading", "ici")
+FIGURES = ("papr", "fading", "ici", "rivals")
 OUTPUT_FILES = (
     "index.html",
     "results.json",
@@ -48,7 +49,7 @@ def run_paper(
     mapper: Mapper = map,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
-    """Run the three studies, write ``OUTPUT_FILES`` into ``folder`` over any there, and return the results.
+    """Run the studies, write ``OUTPUT_FILES`` into ``folder`` over any there, and return the results.
 
     ``blocks`` is the count for each modulation. ``mapper(function, items)`` is an ordered map, such as a
     process pool's; only the timings depend on it. ``progress(done, total)`` follows the jobs.
@@ -66,6 +67,9 @@ def run_paper(
     for start in range(0, blocks, _CHUNK_BLOCKS):
         count, chunk_seed = min(_CHUNK_BLOCKS, blocks - start), seed * MOST_BLOCKS + start
         jobs += [partial(_run_chunk, modulation, count, chunk_seed) for modulation in MODULATIONS]
+    chunks, symbols = slice(1, len(jobs)), rivals.symbols_for(blocks)
+    cases = list(product(rivals.RIVALS, rivals.SIZES))
+    jobs += [partial(rivals.study, *case, symbols, seed) for case in cases]
     report = progress or (lambda done, total: None)
     report(0, len(jobs))
     outcomes = []
@@ -77,8 +81,9 @@ def run_paper(
         "simulated": True,
         "blocks": blocks,
         "seed": seed,
-        **_gather(outcomes[1:], seed),
+        **_gather(outcomes[chunks], seed),
         "ici": outcomes[0],
+        "rivals": rivals.gather(dict(zip(cases, outcomes[chunks.stop :], strict=True)), symbols),
     }
     results["claims"] = judge(results)
     (folder / "results.json").write_text(json.dumps(results, allow_nan=False, indent=1), encoding="utf-8")

@@ -70,8 +70,8 @@ def test_a_log_gives_the_live_figures_without_running_the_plug_in(
     run = testbed.open_log(live.path)
     for then, now in zip(live.analyze(), run.analyze(), strict=True):
         for name in ("output_dbm", "evm_db", "aclr_db", "papr_db", "ber", "throughput_bit_per_s"):
-            assert getattr(now, name) == pytest.approx(getattr(then, name), abs=0.02)
-    assert run.best[1].output_dbm == pytest.approx(live.best[1].output_dbm, abs=0.005)
+            assert getattr(now, name) == pytest.approx(getattr(then, name), abs=0.003)
+    assert run.best[1].output_dbm == pytest.approx(live.best[1].output_dbm, abs=0.001)
     ofdm, mine = run.analyze()[:2]
     evm_kept = body == TILTED or (body == SPREAD and side_information == "signalled")
     assert (ofdm.kept, "ber" in mine.kept, "evm_db" in mine.kept) == ((), body != PHASES, evm_kept)
@@ -107,7 +107,7 @@ def test_a_version_1_log_of_an_unknown_scheme_opens(tmp_path):
         del log["frames/001"].attrs["side_bits"]
     point = json_of("analyze", live.path)["points"][1]
     assert (point["evm_db"], "evm_db" in point["kept"]) == (live.analyze()[1].evm_db, True)
-    assert point["aclr_upper_db"] == pytest.approx(live.analyze()[1].aclr_upper_db, abs=0.01)
+    assert point["aclr_upper_db"] == pytest.approx(live.analyze()[1].aclr_upper_db, abs=1e-4)
     command("report", live.path, "-o", tmp_path / "report.html")
 
 
@@ -115,7 +115,7 @@ def test_the_scale_of_a_schemes_own_inverse_fft_does_not_matter(tmp_path):
     hook = "def to_samples(self, values): return 0.01j * super().to_samples(values)"
     write(tmp_path, f"class Mine(waveforms.Scheme):\n    {hook}")
     ofdm, mine = run_in(tmp_path, *PLAN).analyze()[:2]
-    assert (mine.evm_db, mine.output_dbm) == pytest.approx((ofdm.evm_db, ofdm.output_dbm), abs=0.1)
+    assert (mine.evm_db, mine.output_dbm) == pytest.approx((ofdm.evm_db, ofdm.output_dbm), abs=0.05)
 
 
 def test_a_phase_scheme_gets_the_exact_search(tmp_path):
@@ -133,7 +133,7 @@ def test_a_module_and_an_entry_point_serve_too(tmp_path, monkeypatch):
         run = run_in(tmp_path, *PLAN, "sweep.schemes=mine,cubic", "schemes.mine.type=lab_schemes:Mine")
     finally:
         sys.modules.pop("lab_schemes", None)
-    assert run.best[0].output_dbm == pytest.approx(run.best[1].output_dbm, abs=0.05)
+    assert run.best[0].output_dbm == pytest.approx(run.best[1].output_dbm, abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from testbed.paper import OUTPUT_FILES, fading, ici, papr, run_paper
+from testbed.paper import OUTPUT_FILES, fading, ici, papr, rivals, run_paper
 from testbed.paper.claims import judge
 from testbed.paper.setting import CURVES
 from testbed.styles import style_of
@@ -20,7 +20,9 @@ from waveforms.schemes import SCHEMES
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder, steps = tmp_path_factory.mktemp("paper") / "new", []
-    return folder, run_paper(folder, blocks=1100, progress=lambda *step: steps.append(step)), steps
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rivals, "SIZES", (64, 256))
+        return folder, run_paper(folder, blocks=1100, progress=lambda *step: steps.append(step)), steps
 
 
 def test_it_writes_figures_a_self_contained_page_and_strict_json(run):
@@ -29,27 +31,37 @@ def test_it_writes_figures_a_self_contained_page_and_strict_json(run):
     assert json.loads((folder / "results.json").read_text("utf-8"), parse_constant=pytest.fail) == results
     assert (folder / "papr.pdf").read_bytes().startswith(b"%PDF")
     page = (folder / "index.html").read_text("utf-8")
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3
+    assert re.findall(r'(?:src|href)="([^#].{4})', page) == ["data:"] * 4
     assert "simulated" in page
-    assert steps == [(done, 7) for done in range(8)]
+    assert steps == [(done, 21) for done in range(22)]
+
+
+def test_the_rivals_are_compared_and_said_to_be_rough(run):
+    study, page = run[1]["rivals"], (run[0] / "index.html").read_text("utf-8")
+    gains_db = {curve: found["rapp-30"]["gain_db"] for curve, found in study["curves"].items()}
+    assert (study["subcarriers"], gains_db["ofdm"]) == ([64, 256], [0, 0])
+    assert gains_db["dft-s-ofdm"][1] > gains_db["da-frfdm-exhaustive"][1] + 0.5 > 1.5
+    assert study["curves"]["da-frfdm"]["rate"][0] == pytest.approx(214 / 251)
+    assert study["curves"]["tone-reservation"]["rate"] == pytest.approx([15 / 16] * 2)
+    assert (study["resolved"], "too few to resolve" in page) == (False, True)
 
 
 def test_ici_agrees_with_a_separate_numpy_implementation(run):
     found = run[1]["ici"]
     assert np.allclose(found["with_theta_ici_db"], -9.10, atol=0.01)
     assert np.interp(-4e-4, found["time_chirp_rad"], found["without_theta_ici_db"]) == pytest.approx(
-        -11.6, abs=0.05
+        -11.6, abs=0.02
     )
     assert np.interp(np.pi / 2, found["eigen_alpha_rad"], found["eigen_ici_db"]) == pytest.approx(
         -9.10, abs=0.01
     )
-    assert found["da_frfdm_ici_db"] == pytest.approx(-9.10, abs=0.15)
+    assert found["da_frfdm_ici_db"] == pytest.approx(-9.10, abs=0.03)
 
 
 def test_algorithm_1_costs_about_the_papers_budget(run):
     cost = run[1]["cost"]["da-frfdm"]
     assert 110 < cost["candidates"] <= 128
-    assert cost["derivatives"] == pytest.approx(441, rel=0.05)
+    assert cost["derivatives"] == pytest.approx(441, rel=0.02)
 
 
 def test_verdicts_follow_the_figures(run):
@@ -97,6 +109,7 @@ def test_results_do_not_depend_on_the_mapper(tmp_path, monkeypatch):
 
     monkeypatch.setattr("testbed.paper.page.write_page", lambda *_: None)
     monkeypatch.setattr("testbed.paper.papr._COUNTED_BLOCKS", 2)
+    monkeypatch.setattr(rivals, "SIZES", (64,))
     first, second = (run_paper(tmp_path, blocks=10, mapper=mapper) for mapper in (map, backwards))
     assert {**first, "cost": None} == {**second, "cost": None}
     assert first["papr"]["64qam"]["ofdm"]["ccdf_1e-3"]["papr_db"] is None

@@ -37,7 +37,7 @@ def test_points_are_those_of_comnumpy(order):
 @pytest.mark.parametrize("name", MODULATIONS)
 def test_payloads_have_unit_power_and_extend(name):
     symbols = random_symbols(name, (400, 64), 3)
-    assert np.mean(abs(symbols) ** 2) == pytest.approx(1, abs=0.03)
+    assert np.mean(abs(symbols) ** 2) == pytest.approx(1, abs=0.01)
     assert abs(np.mean(symbols**2)) < 0.03
     assert np.array_equal(symbols[:5], random_symbols(name, (5, 64), 3))
     assert not np.array_equal(symbols, random_symbols(name, (400, 64), 4))

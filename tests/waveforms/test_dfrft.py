@@ -100,7 +100,7 @@ def test_fast_derivative_is_the_papers_closed_form():
 def test_fast_derivative_is_a_finite_difference():
     rates = 0.8 + np.array([[-1e-8], [0], [1e-8]])
     level, slope = surrogate(random_symbols("64qam", 64, 1) * np.exp(1j * rates * np.arange(64) ** 2))
-    assert slope[1] == pytest.approx((level[2] - level[0]) / 2e-8, rel=1e-5)
+    assert slope[1] == pytest.approx((level[2] - level[0]) / 2e-8, rel=2e-6)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 12, 53, 64])
@@ -115,4 +115,4 @@ def test_eigenvector_form_is_a_unitary_rotation_through_the_dft(size):
 def test_eigenvector_form_turns_a_pulse_in_the_time_frequency_plane():
     t = np.fft.fftfreq(64, 1 / 64)
     turned = eigen_dfrft(np.exp(-np.pi * (t - 8) ** 2 / 64), np.pi / 3)
-    assert np.average(t, weights=abs(turned) ** 2) == pytest.approx(8 * np.cos(np.pi / 3), abs=0.2)
+    assert np.average(t, weights=abs(turned) ** 2) == pytest.approx(8 * np.cos(np.pi / 3), abs=0.1)

@@ -15,7 +15,7 @@ def test_every_scheme_gets_the_same_payload_and_power_and_only_data_sets_the_pea
     data, plain = frame.format.data_subcarriers, build_frame(FrameFormat("ofdm", "qpsk", blocks=6))
     assert np.array_equal(frame.symbols[:, data], plain.symbols[:, data])
     assert np.count_nonzero(frame.symbols) == 6 * len(data)
-    assert np.mean(np.abs(frame.samples) ** 2) == pytest.approx(1, abs=1e-5)
+    assert np.mean(np.abs(frame.samples) ** 2) == pytest.approx(1, abs=1e-6)
     bodies = np.abs(frame.samples.reshape(len(frame.format.layout), -1))[:, 100:].max(axis=1)
     assert bodies[frame.format.layout != DATA].max() < bodies[frame.format.layout == DATA].max()
 
@@ -52,7 +52,7 @@ def test_a_description_rebuilds_the_frame():
     again = Frame.from_description(frame.describe(), frame.samples)
     assert again.format == frame.format
     assert np.array_equal(again.symbols, frame.symbols)
-    assert again.papr_db == pytest.approx(frame.papr_db, abs=1e-3)
+    assert again.papr_db == pytest.approx(frame.papr_db, abs=2e-5)
     assert not frame.symbols[:, [0, 2, 32, 61]].any()
     assert papr_db(frame.samples) > frame.papr_db.mean()
 

@@ -23,7 +23,7 @@ def test_aclr_of_tones_and_a_band_outside_the_capture():
     n = np.arange(40960)
     x = 1 + 0.01 * np.exp(2j * np.pi * 0.1 * n) + 0.001 * np.exp(-2j * np.pi * 0.1 * n)
     channels, spectrum = Channels(0.08, 0.1), welch(x, 1.0)
-    assert [channels.aclr_db(spectrum, side, 0.8) for side in (1, -1)] == pytest.approx([40, 60], abs=0.01)
+    assert [channels.aclr_db(spectrum, side, 0.8) for side in (1, -1)] == pytest.approx([40, 60], abs=1e-5)
     assert channels.aclr_db(spectrum, 1, 0.25) is None
     assert "usable" in channels.why_outside(1, 0.25)
 
@@ -74,7 +74,7 @@ def test_alignment_finds_delay_gain_and_carrier_offset(cycles):
     )
     aligned = align(late, np.fft.ifft(spectrum))
     assert (aligned.delay_samples, abs(aligned.gain)) == pytest.approx((123.4, 0.3), abs=1e-3)
-    assert aligned.cycles_per_sample == pytest.approx(cycles, abs=1e-8)
+    assert aligned.cycles_per_sample == pytest.approx(cycles, abs=2e-9)
     assert aligned.nmse_db < -70
     with pytest.raises(ReceiveError, match="wrong signal"):
         align(late, noise(20000, seed=1))

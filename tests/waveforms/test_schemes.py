@@ -81,8 +81,8 @@ def test_scale_and_layout_change_nothing(name):
 def test_papr_agrees_with_a_separate_numpy_implementation(name, options, mean_db, rare_db):
     blocks = 30_000 if name == "ofdm" else 10_000
     measured = make_scheme(name, **options).encode(random_symbols("64qam", (blocks, 64), 1)).papr_db
-    assert np.quantile(measured, 0.999) == pytest.approx(rare_db, abs=0.2)
-    assert mean_db is None or measured.mean() == pytest.approx(mean_db, abs=0.1)
+    assert np.quantile(measured, 0.999) == pytest.approx(rare_db, abs=0.16)
+    assert mean_db is None or measured.mean() == pytest.approx(mean_db, abs=0.025)
 
 
 def test_clipping_equals_comnumpy():

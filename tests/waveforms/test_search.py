@@ -25,8 +25,8 @@ def assert_exact(scheme, symbols):
     encoded = scheme.encode(symbols)
     for block, chosen, papr_db in zip(symbols, encoded.side_info, encoded.papr_db, strict=True):
         every = reference.block_papr_db(reference.oversample(candidates(scheme, block), scheme.oversampling))
-        assert every[chosen] == pytest.approx(every.min(), abs=1e-3)
-        assert papr_db == pytest.approx(every.min(), abs=1e-3)
+        assert every[chosen] == pytest.approx(every.min(), abs=1e-4)
+        assert papr_db == pytest.approx(every.min(), abs=1e-4)
 
 
 @settings(max_examples=150)
@@ -118,7 +118,7 @@ def test_the_least_distorted_candidate_is_chosen(name, amplifier):
         wanted = x * (np.sum(x.conj() * y, 1) / np.sum(abs(x) ** 2, 1))[:, None]
         error = np.sum(abs(y - wanted) ** 2, 1) / np.sum(abs(wanted) ** 2, 1)
         allowed = reference.shortlist(block, 200, 200, 128) if name == "da-frfdm" else slice(None)
-        assert error[chosen] == pytest.approx(error[allowed].min(), rel=2e-3)
+        assert error[chosen] == pytest.approx(error[allowed].min(), rel=2e-4)
     assert np.allclose(encoded.papr_db, reference.block_papr_db(scheme.modulate(symbols, encoded.side_info)))
 
 

@@ -30,7 +30,7 @@ class ToneReservation(Scheme):
     name = "tone-reservation"
     power_tolerance_db = 3.0
     tones: int | Sequence[int] | None = None
-    threshold_db: float = 5.0
+    threshold_db: float = 5.5
     rounds: int = 20
 
     def __post_init__(self) -> None:
