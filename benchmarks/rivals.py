@@ -140,6 +140,4 @@ def main() -> None:
         reduced = reduce_crest(rows, BINS, threshold_db)
         found_db, ours_db = error_db(reduced, rows), float(np.quantile(block_papr_db(reduced), 0.999))
         bound_db = float(np.interp(found_db, *np.transpose(BOUND_DB)))
-        print(
-            f"{threshold_db:3g} dB: EVM {found_db:.1f}, {ours_db:.2f} against {bound_db:.2f}"
-        )
+        print(f"{threshold_db:3g} dB: EVM {found_db:.1f}, {ours_db:.2f} against {bound_db:.2f}")

@@ -30,9 +30,11 @@ def test_the_study_measures_as_the_receiver_does(amplifier, drive_db):
     output = x * AMPLIFIERS[amplifier](abs(x) ** 2)
     found = measure_frame(np.tile(output, 2)[: len(x) + 2000], frame.sample_rate_hz, frame)
     expected = driven(frame, 4).at(amplifier, drive_db)
-    assert (-10 * np.log10(found.power), found.evm_db, min(found.aclr_db(-1), found.aclr_db(1))) == pytest.approx(
-        (expected.back_off_db, expected.evm_db, expected.aclr_db), abs=0.08
-    )
+    assert (
+        -10 * np.log10(found.power),
+        found.evm_db,
+        min(found.aclr_db(-1), found.aclr_db(1)),
+    ) == pytest.approx((expected.back_off_db, expected.evm_db, expected.aclr_db), abs=0.08)
 
 
 def test_a_limit_that_the_clean_signal_misses_has_no_back_off():
@@ -45,19 +47,39 @@ def test_the_study_finds_the_best_threshold_and_charges_for_reserved_tones():
     spread, reserved = (rivals.study(rival, 64, 30_000, 1) for rival in ("dft-s-ofdm", "tone-reservation"))
     tight, loose = spread["conditions"]["linearised-45"], spread["conditions"]["rapp-30"]
     blocks = build_frame(FrameFormat("dft-s-ofdm", blocks=468, numerology=Numerology(oversampling=5)))
-    every = {db: driven(blocks, db).back_off_db("limiter", -29.1, 45) or np.inf for db in np.arange(4.5, 6.6, 0.25)}
-    assert (tight["cfr_db"], tight["back_off_db"]) == (min(every, key=every.get), pytest.approx(min(every.values())))
+    every = {
+        db: driven(blocks, db).back_off_db("limiter", -29.1, 45) or np.inf for db in np.arange(4.5, 6.6, 0.25)
+    }
+    assert (tight["cfr_db"], tight["back_off_db"]) == (
+        min(every, key=every.get),
+        pytest.approx(min(every.values())),
+    )
     assert (loose["cfr_db"], loose["back_off_db"]) == (None, loose["plain_back_off_db"])
     assert reserved["conditions"]["rapp-30"]["back_off_db"] == pytest.approx(6.57 + 0.44, abs=0.08)
 
 
 @pytest.mark.parametrize(
     ("scheme", "modulation", "option", "evm_db"),
-    [("dft-s-ofdm", "pi/2-bpsk", "shaping=true", None), ("tone-reservation", "16qam", "tones=[9,20,43]", None), ("ofdm", "16qam", "cfr_db=6", -24.9)],
+    [
+        ("dft-s-ofdm", "pi/2-bpsk", "shaping=true", None),
+        ("tone-reservation", "16qam", "tones=[9,20,43]", None),
+        ("ofdm", "16qam", "cfr_db=6", -24.9),
+    ],
 )
 def test_a_generated_frame_is_measured(scheme, modulation, option, evm_db, tmp_path):
     overrides = sets(f"schemes.{scheme}.{option}", "waveform.guard=4", "waveform.side_information=signalled")
-    command("generate", "-o", tmp_path / "frame", "--scheme", scheme, "--modulation", modulation, "--blocks", 100, *overrides)
+    command(
+        "generate",
+        "-o",
+        tmp_path / "frame",
+        "--scheme",
+        scheme,
+        "--modulation",
+        modulation,
+        "--blocks",
+        100,
+        *overrides,
+    )
     path = tmp_path / "frame.sigmf-meta"
     found = json_of("measure", path, "--reference", path)
     assert found["ber"] == 0
@@ -100,8 +122,10 @@ def test_a_file_is_reduced_and_its_evm_is_against_the_file_as_it_was(tmp_path):
     run = testbed.open_log(live.path)
     (plain, reduced), (before, after) = run.analyze(), (run.played(index).samples for index in (0, 1))
     error = after * np.vdot(before, before) / np.vdot(before, after) - before
-    assert reduced.evm_db == pytest.approx(20 * np.log10(np.linalg.norm(error) / np.linalg.norm(before)), abs=0.1)
+    assert reduced.evm_db == pytest.approx(
+        20 * np.log10(np.linalg.norm(error) / np.linalg.norm(before)), abs=0.1
+    )
     assert reduced.evm_db == live.analyze()[1].evm_db
     assert plain.evm_db < -50
     assert 7 < papr_db(after) < 7.5 < 9.5 < papr_db(before)
-    assert reduced.aclr_db == pytest.approx(plain.aclr_db, abs=1)
+    assert reduced.aclr_db > plain.aclr_db > 68  # the bench's floor, which a lower peak leaves further behind
