@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from drivers.roles import UnsupportedError
+from testbed.config.masks import mask_of
 from testbed.config.plan import Plan
 from testbed.config.reading import resolve
 from testbed.offline.files import FileOptions, read_capture
@@ -80,16 +81,17 @@ def read_waveform(plan: Plan, name: str, folder: Path, warn: Callable[[str], Non
     return PlayedFile(reduce_loop(loop, table.cfr_db), plan.waveform.numerology, digest)
 
 
-def _rates_hz(loop: Loop, for_aclr_hz: float) -> list[float]:
-    """From the best to the worst: with room for the adjacent channels, and then at least for the signal."""
+def _rates_hz(loop: Loop, for_aclr_hz: float, for_mask_hz: float) -> list[float]:
+    """From the best to the worst: with room for the mask, for the adjacent channels, and at least for the signal."""
     least_hz = _ROOM * max(loop.bandwidth_hz, loop.width_hz(0.99)) / USABLE_FRACTION
     own_hz = loop.sample_rate_hz
     multiples_hz = [own_hz * factor for factor in (1, 2, 3, 4, 6, 8, 1 / 2, 1 / 4)]
     for_aclr_hz = max(for_aclr_hz, least_hz)
     wide = [
         hz
+        for needed_hz in (max(for_mask_hz, for_aclr_hz), for_aclr_hz)
         for hz in (*multiples_hz, *_COMMON_RATES_HZ)
-        if hz == own_hz >= for_aclr_hz or for_aclr_hz <= hz <= 3 * for_aclr_hz
+        if hz == own_hz >= needed_hz or needed_hz <= hz <= 3 * needed_hz
     ]
     narrow = sorted(
         (hz for hz in (*multiples_hz, *_COMMON_RATES_HZ) if least_hz <= hz < for_aclr_hz), reverse=True
@@ -108,7 +110,9 @@ def fit_to_bench(
     loop, analysis = before_cfr(file.loop), plan.analysis
     for_aclr_hz = _ROOM * (2 * analysis.spacing + 1) * loop.bandwidth_hz / USABLE_FRACTION
     refusals: list[tuple[float, ValueError]] = []
-    for rate_hz in _rates_hz(loop, for_aclr_hz):
+    mask = mask_of(plan.limits.mask)
+    for_mask_hz = _ROOM * 2 * mask.reach_hz / USABLE_FRACTION if mask else 0.0
+    for rate_hz in _rates_hz(loop, for_aclr_hz, for_mask_hz):
         try:
             serve(rate_hz, loop.count_at(rate_hz), file.capture_s(plan.capture.averages))
         except ValueError as refusal:

@@ -129,3 +129,16 @@ def test_a_file_is_reduced_and_its_evm_is_against_the_file_as_it_was(tmp_path):
     assert plain.evm_db < -50
     assert 7 < papr_db(after) < 7.5 < 9.5 < papr_db(before)
     assert reduced.aclr_db > plain.aclr_db > 68  # the bench's floor, which a lower peak leaves further behind
+
+
+def test_a_file_is_played_at_a_rate_that_holds_the_mask(tmp_path):
+    lines = np.random.default_rng(1).standard_normal(16_000).view(complex)
+    np.save(tmp_path / "mine.npy", np.fft.ifft(lines * (np.abs(np.fft.fftfreq(8000)) < 0.25)))
+    run = run_in(
+        tmp_path,
+        'schemes.mine={type="file", path="mine.npy", rate_hz=2e6, bandwidth_hz=1e6}',
+        "limits.mask={ranges=[{start_hz=1e6, stop_hz=4e6, bandwidth_hz=3e4, limit_dbr=-30}]}",
+        "sweep.schemes=mine",
+        "sweep.input_dbm=[-12]",
+    )
+    assert run.played(0).sample_rate_hz == 12e6  # 6e6 would serve the ACLR
