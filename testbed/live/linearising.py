@@ -128,7 +128,8 @@ class Lineariser:
 
     def _learner(self, details: Details) -> Learner:
         measurement, rate_hz = details.measurement, self.playable.sample_rate_hz
-        channels = Channels(*(hz / rate_hz for hz in vars(measurement.channels).values()))
+        own = measurement.channels
+        channels = Channels(own.bandwidth_hz / rate_hz, own.spacing_hz / rate_hz, own.centre_hz / rate_hz)
         return Learner(self.playable.samples, channels, measurement.usable_bandwidth_hz / rate_hz)
 
     def _next(self, learner: Learner, seen: Observation, draft: Draft, step: float) -> Draft:

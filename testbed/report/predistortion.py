@@ -14,9 +14,11 @@ from testbed.offline.predistorted import label_suffix
 from testbed.offline.run import Run, playable_of, record_of
 from testbed.offline.tables import printable
 from testbed.records import Learning, Plain
-from testbed.report.canvas import FLOOR, canvas, style_in
+from testbed.report.canvas import canvas, style_in
 
 _MOST_SCHEMES = 8
+_BEFORE = "#a0a0a0"
+_RANGE_DB = 22.0  # under the highest peaks; further down, a few samples and their memory make the curves ragged
 
 
 def _before_and_after(run: Run, point: Point, plain: Plain) -> Figure:
@@ -28,13 +30,12 @@ def _before_and_after(run: Run, point: Point, plain: Plain) -> Figure:
     def name(when: str, evm_db: float | None, aclr_db: float | None) -> str:
         return f"{when}: EVM {evm_db:.1f} dB" + ("" if aclr_db is None else f", ACLR {aclr_db:.1f} dB")
 
-    gain.plot(plain.input_dbm, plain.gain_db, color=FLOOR, label=name("Before", plain.evm_db, plain.aclr_db))
-    gain.plot(
-        curves.input_dbm, curves.gain_db, color=colour, label=name("After", point.evm_db, point.aclr_db)
-    )
-    phase.plot(plain.input_dbm, plain.phase_deg, color=FLOOR)
-    phase.plot(curves.input_dbm, curves.phase_deg, color=colour)
-    spectrum.plot(plain.frequencies_hz / 1e6, plain.density_dbm_per_hz, color=FLOOR, linewidth=0.8)
+    before, after = name("Before", plain.evm_db, plain.aclr_db), name("After", point.evm_db, point.aclr_db)
+    for each, line_colour, label in ((plain, _BEFORE, before), (curves, colour, after)):
+        shown = each.input_dbm > each.input_dbm.max(initial=-300) - _RANGE_DB
+        gain.plot(each.input_dbm[shown], each.gain_db[shown], color=line_colour, label=label)
+        phase.plot(each.input_dbm[shown], each.phase_deg[shown], color=line_colour)
+    spectrum.plot(plain.frequencies_hz / 1e6, plain.density_dbm_per_hz, color=_BEFORE, linewidth=0.8)
     spectrum.plot(frequencies_hz / 1e6, density_dbm_per_hz, color=colour, linewidth=0.8)
     channels = details.measurement.channels
     for channel in (-1, 0, 1):

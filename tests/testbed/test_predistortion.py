@@ -43,7 +43,6 @@ def learned(tmp_path_factory):
 def test_the_wideband_doherty_is_linearised(method, least_db, tmp_path):
     run = measure(tmp_path, *WIDE, *SHORT, *QUIET, DOHERTY, f"predistortion.method={method}")
     plain, point = run.analyze()
-    print(plain.aclr_db, point.aclr_db)
     assert plain.aclr_db == pytest.approx(36, abs=0.5)
     assert point.aclr_db > least_db
     assert (plain.predistortion, point.predistortion) == (None, method)
@@ -55,7 +54,6 @@ def test_an_amplifier_that_is_none_of_our_models_is_linearised(tmp_path):
     points = measure(
         tmp_path, *WIDE, *SHORT, *QUIET, "predistortion.iterations=3", amplifier=WienerHammerstein()
     ).analyze()
-    print(gains_db(*points))
     assert min(gains_db(*points)) > 22
 
 
@@ -63,7 +61,6 @@ def test_the_paths_response_is_left_alone_and_its_phase_beside_the_band_is_found
     """An echo of half the signal, which turns the adjacent channels' phase, lies after a static amplifier."""
     amplifier = WienerHammerstein(before=(1,), after=(1, 0, 0.5j), tap_s=1e-6)
     run = measure(tmp_path, *SHORT, "sweep.input_dbm=-2", amplifier=amplifier)
-    print(gains_db(*run.analyze()))
     assert min(gains_db(*run.analyze())) > 24
     plain, played = (run.played(index).samples for index in (0, 1))
     assert mean_power(played - plain) < 0.01  # equalising the echo would take 0.25
@@ -72,14 +69,12 @@ def test_the_paths_response_is_left_alone_and_its_phase_beside_the_band_is_found
 def test_a_noisy_receiver_that_sees_no_adjacent_channel_still_teaches(tmp_path):
     narrow = ("receiver.sample_rate_hz=1.25e6", "simulation.noise_dbfs_per_hz=-115")
     plain, point = measure(tmp_path, *SHORT, *narrow, "simulation.amplifier.am_pm_deg=30").analyze()
-    print(plain.evm_db, point.evm_db)
     assert point.aclr_db is None
     assert point.evm_db < plain.evm_db - 16
 
 
 def test_it_stays_small_without_memory_and_starts_from_the_last_level(learned):
     first, second = (record_of(learned, index) for index in (1, 3))
-    print(len(second.predistorter.terms), first.learning.evm_db, second.learning.evm_db)
     assert len(second.predistorter.terms) == 9
     assert (first.learning.started_from, second.learning.started_from) == (None, 1)
     assert second.learning.evm_db[1] < first.learning.evm_db[1] - 11
@@ -135,9 +130,8 @@ def test_no_point_is_silently_worse_than_its_twin_and_no_peak_passes_the_limit(s
 def test_crest_factor_reduction_lets_it_work_nearer_saturation(tmp_path):
     plan = (*SHORT, "schemes.cfr={type='ofdm', cfr_db=7}", "sweep.schemes=ofdm,cfr", "sweep.input_dbm=2")
     _, reduced, ofdm, both = measure(tmp_path, *plan).analyze()
-    print([(p.aclr_db, p.evm_db) for p in (reduced, ofdm, both)])
     assert both.predistortion == "polynomial"
-    assert both.aclr_db > max(reduced.aclr_db + 10, ofdm.aclr_db + 3)
+    assert both.aclr_db > max(reduced.aclr_db + 22, ofdm.aclr_db + 14)
 
 
 def test_the_report_shows_before_and_after(learned):
@@ -177,7 +171,6 @@ def test_a_saved_predistorter_remakes_what_was_played_and_serves_another_file(le
     amplifier = setup_in(tmp_path, "simulation.amplifier.am_pm_deg=20").bench.simulation.amplifier.build()
     np.save(folder / "output.npy", amplifier(drive))
     bands = ("--rate", "5MHz", "--bandwidth", "500kHz", "--spacing", "625kHz")
-    print(json_of("measure", folder / "output.npy", *bands))
     assert json_of("measure", folder / "output.npy", *bands)["aclr_upper_db"] > 64
 
 
@@ -225,7 +218,6 @@ def test_aclr_corrected_for_noise_is_the_true_one_down_to_10_db_under_the_noise(
     true = measure(tmp_path, *plan, name="quiet.h5").analyze()[1]
     noisy = measure(tmp_path, *plan, "simulation.noise_dbfs_per_hz=-113")
     low, high = testbed.open_log(noisy.path, ["analysis.noise_correction=true"]).analyze()
-    print(true.aclr_db, noisy.analyze()[1].aclr_db, high.aclr_db, low.aclr_db, low.floor_aclr_db)
     assert noisy.analyze()[1].aclr_db < true.aclr_db - 2
     assert high.aclr_db == pytest.approx(true.aclr_db, abs=0.3)
     assert low.aclr_db == pytest.approx(low.floor_aclr_db + 10, abs=0.1)
