@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
+from calibration.amplifiers import limit_amplitude
 from calibration.least_squares import Equations
 from calibration.predistortion import Predistorter
 from calibration.response import linear_response
@@ -22,6 +23,7 @@ from waveforms.spectrum import Channels
 _CURVE_ORDER = 6
 _CURVE_SAMPLES = 50_000
 _BANDS_A_CHANNEL = 8  # in which T is estimated
+_MOST_BESIDE = 4.0  # of |T|
 _ADJACENT_WEIGHT = 4.0
 _LEAST_DAMPING = 0.01
 _DAMPED_SYMBOLS = 3  # over which a waveform's own correction takes the error's power
@@ -41,6 +43,7 @@ class Observation:
     error: Complex
     along: Complex
     across: Complex
+    distortion: Real  # for each band, the share of the error that is not the receiver's noise
 
     def answer(self, change: Complex) -> Complex:
         return np.asarray(self.along * change + self.across * np.conj(change))
@@ -90,13 +93,19 @@ class Learner:
     def _beside(self, frequencies: Real) -> Complex:
         """T. It is trusted as far as the steps so far explain what followed them."""
         cross, expected, seen = self._sums
-        coherence = np.abs(cross) ** 2 / (expected.real * seen.real + 1e-300)
-        found = 1 + np.minimum(2 * coherence, 1) * (cross / (expected.real + 1e-300) - 1)
+        unexplained = np.maximum(seen.real - np.abs(cross) ** 2 / (expected.real + 1e-300), 0)
+        found = 1 + (cross - expected) / (expected.real + unexplained + 1e-300)
+        found = limit_amplitude(found, _MOST_BESIDE)
         found[np.abs(self._band_centres - self._channels.centre_hz) < self._channels.bandwidth_hz / 2] = 1
         return np.asarray(np.interp(frequencies, self._band_centres, found))
 
-    def observe(self, played: Complex, output: Complex, since: Observation | None = None) -> Observation:
-        """``output`` is sample for sample with ``played``. ``since`` is the round that this one was a step from."""
+    def observe(
+        self, played: Complex, output: Complex, noise_power: float, since: Observation | None = None
+    ) -> Observation:
+        """``output`` is sample for sample with ``played``, and ``noise_power`` is in it, as if over the whole rate.
+
+        ``since`` is the round that this one was a step from.
+        """
         seen, channels = fft.fft(output.astype(complex)), self._channels
         response = linear_response(self._spectrum, seen, channels.bandwidth_hz)
         # Beside the band the signal shows nothing of the response, so that at the band's edge stands for it.
@@ -108,7 +117,13 @@ class Learner:
             expected, change = fft.fft(since.answer(played - since.played)), error - since.error
             for row, (a, b) in enumerate(((change, expected), (expected, expected), (change, change))):
                 np.add.at(self._sums[row], self._band_of, a * np.conj(b))
-        return Observation(played, error, *_slopes(played.astype(complex), self._wanted + fft.ifft(error)))
+        noise, total = (
+            np.bincount(self._band_of, np.abs(each) ** 2)
+            for each in (inverse * math.sqrt(noise_power * len(seen)), error)
+        )
+        distortion = np.maximum(1 - noise / (total + 1e-300), 0)
+        along, across = _slopes(played.astype(complex), self._wanted + fft.ifft(error))
+        return Observation(played, error, along, across, distortion)
 
     def correct(self, seen: Observation, step: float) -> Complex:
         """The waveform itself, a step on. Conjugate gradients on min ‖T·(a·δ + b·conj δ) + e‖² + λ‖δ‖²."""
@@ -123,7 +138,10 @@ class Learner:
         span = round(_DAMPED_SYMBOLS / self._channels.bandwidth_hz)
         damping = _damping(uniform_filter1d(np.abs(fft.ifft(seen.error)) ** 2, span, mode="wrap"))
         change = np.zeros(len(seen.played), complex)
-        direction = left = -back(seen.error)
+        # Noise that was corrected for would be played back, on top of the next capture's own.
+        direction = left = -back(
+            seen.error * np.interp(self._frequencies, self._band_centres, seen.distortion)
+        )
         for _ in range(_DIRECT_PASSES):
             if not (power := inner(left, left).real) > 0:
                 break

@@ -12,23 +12,24 @@ from calibration.sizes import ladder
 from testbed.config.predistortion import Predistortion
 from testbed.live.safety import Signal
 from testbed.offline.before_after import one_period
-from testbed.offline.point import Details
+from testbed.offline.point import Details, at_connector
 from testbed.playing import Playable
-from testbed.records import PointRecord
+from testbed.records import Burst, PointRecord
 from waveforms.arrays import Complex
 from waveforms.metrics import db, papr_db
-from waveforms.spectrum import Channels
+from waveforms.spectrum import Channels, welch
 
 _STEP = 0.8
 _PROGRESS_DB = 0.2  # of EVM and ACLR together; less is no reason to keep a round, nor to go on
 _SCATTER_DB = 0.5  # between two captures of a short frame in noise
 _PATIENCE = 3  # rounds without progress
 _REGROWTH_DB = 0.3  # of a limited peak, between the samples
+_NOISE_SEGMENT = 128
 _CREST_TRIES = 6
 _MOST_GROWTH = 1.6  # of the last level's correction
 
 Draft = Predistorter | Complex  # a polynomial, or the corrected waveform itself
-Play = Callable[[Signal, float], Details | None]  # at a mean input power
+Play = Callable[[Signal, float], tuple[Burst, Details | None]]  # at a mean input power
 Follow = Callable[[float, float], float]  # the next round's input, from this one's input and output
 
 
@@ -132,6 +133,18 @@ class Lineariser:
         channels = Channels(own.bandwidth_hz / rate_hz, own.spacing_hz / rate_hz, own.centre_hz / rate_hz)
         return Learner(self.playable.samples, channels, measurement.usable_bandwidth_hz / rate_hz)
 
+    def _noise_power(self, burst: Burst, details: Details) -> float:
+        """That the waveform's rate would hold, at the density that the receiver has with RF off."""
+        if burst.noise is None:
+            return 0.0
+        spectrum = welch(at_connector(burst.noise, burst), burst.sample_rate_hz, _NOISE_SEGMENT)
+        seen = np.abs(spectrum.frequencies_hz) <= details.measurement.usable_bandwidth_hz / 2
+        return (
+            float(np.median(spectrum.density[seen]))
+            * self.playable.sample_rate_hz
+            / details.measurement.averaged
+        )
+
     def _next(self, learner: Learner, seen: Observation, draft: Draft, step: float) -> Draft:
         if isinstance(draft, Predistorter):
             return learner.refit(seen, draft, step, self._sizes)
@@ -146,9 +159,10 @@ class Lineariser:
         kept: Round | None = None
         last, step, stalled, trial = self._options.iterations + (earlier is not None), _STEP, 0, self._plain()
         for number in range(last + 1):
-            if trial is None or (details := play(trial[1], input_dbm)) is None:
+            if trial is None:
                 break
-            if (output := one_period(details, self.playable)) is None:
+            burst, details = play(trial[1], input_dbm)
+            if details is None or (output := one_period(details, self.playable)) is None:
                 break
             now = Round(number, trial[0], input_dbm, db(details.measurement.power), Score.of(details))
             self.scores.append(now.score)
@@ -159,7 +173,9 @@ class Lineariser:
             if number == last or stalled == _PATIENCE:
                 break
             learner = learner or self._learner(details)
-            seen = learner.observe(trial[1].samples, output, base[1] if base else None)
+            seen = learner.observe(
+                trial[1].samples, output, self._noise_power(burst, details), base[1] if base else None
+            )
             if base is None or gain_db > 0:
                 base = now, seen
             elif number > 1 or earlier is None:

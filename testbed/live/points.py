@@ -115,8 +115,9 @@ class PointTaker:
         return self._servo(setting, playable, signal, start_dbm)
 
     def _learn(self, index: int, setting: Setting, lineariser: Lineariser, plain: Taken) -> Round | None:
-        def play(signal: Signal, input_dbm: float) -> Details | None:
-            return self._take(lineariser.playable, signal, setting, input_dbm).details
+        def play(signal: Signal, input_dbm: float) -> tuple[Burst, Details | None]:
+            taken = self._take(lineariser.playable, signal, setting, input_dbm)
+            return taken.burst, taken.details
 
         def follow(input_dbm: float, output_dbm: float) -> float:
             """Towards an output target, from below, as predistortion moves the gain."""

@@ -18,7 +18,9 @@ from testbed.report.canvas import canvas, style_in
 
 _MOST_SCHEMES = 8
 _BEFORE = "#a0a0a0"
-_RANGE_DB = 22.0  # under the highest peaks; further down, a few samples and their memory make the curves ragged
+_RANGE_DB = (
+    22.0  # under the highest peaks; further down, a few samples and their memory make the curves ragged
+)
 
 
 def _before_and_after(run: Run, point: Point, plain: Plain) -> Figure:
