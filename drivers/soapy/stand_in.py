@@ -18,6 +18,7 @@ Fault = Literal["overflow", "gap", "silence", "corruption", "error"]
 _MTU = 4096
 _FIRST_STRETCH = 1 << 16
 _CODES = {-1: "TIMEOUT", -2: "STREAM_ERROR", -3: "CORRUPTION", -4: "OVERFLOW"}
+_LOSSES: dict[Fault, int] = {"overflow": -4, "corruption": -3, "gap": 0}  # what comes in a transfer's place
 _HACKRF_FILTERS_MHZ = (1.75, 2.5, 3.5, 5, 5.5, 6, 7, 8, 9, 10, 12, 14, 15, 20, 24, 28)
 
 
@@ -243,9 +244,9 @@ class _Device:
         transfers: list[Complex | int] = [samples[at : at + _MTU] for at in range(0, count, _MTU)]
         middle = len(transfers) // 2
         if self._like != "plutosdr":  # which loses samples only between its buffers
-            for fault, codes in (("overflow", [-4]), ("corruption", [-3]), ("gap", [0])):
-                if soapy.strikes(fault):  # type: ignore[arg-type]
-                    transfers[middle : middle + 1] = codes
+            for fault, code in _LOSSES.items():
+                if soapy.strikes(fault):
+                    transfers[middle] = code
         self._queue += transfers
 
     def readStream(self, stream: object, buffers: list[Complex], count: int, timeoutUs: int = 0) -> Result:

@@ -14,7 +14,6 @@ from drivers.settings import InstrumentSettings
 from drivers.usrp.families import (
     B2XX,
     B2XX_FRAMES,
-    FAMILIES,
     Arguments,
     Family,
     Model,
@@ -158,15 +157,10 @@ class Radio:
                     radio.device, radio = None, other
                     break
         radio._take(given, settings, label)
-        if settings.model and radio.family is not FAMILIES[settings.model]:
-            board, model = radio._board[0], radio.family.model if radio.family else None
+        if settings.model and radio.family and radio.family.model != settings.model:
             raise UnsupportedError(
-                f'{label}: model = "{settings.model}", but the radio is a {board}, whose gains and levels differ. '
-                + (
-                    f"Start from `testbed init DIR --rig usrp --radio {model}`"
-                    if model
-                    else "Leave model out"
-                )
+                f'{label}: model = "{settings.model}", but the radio is a {radio._board[0]}, whose gains and levels '
+                f"differ. Start from `testbed init DIR --rig usrp --radio {radio.family.model}`"
             )
         if not radio._users:
             context.shared[f"usrp {format_address(given)}"] = radio

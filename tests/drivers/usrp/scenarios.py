@@ -186,6 +186,16 @@ def amplifier():
     rig.close()
 
 
+def second_table():
+    """UHD would give the receiver the radio that the source has opened, without the limiter."""
+    rig = open_rig(receiver={"address": "type=soapy,driver=vloop,serial=A,sat=0.1"})
+    rig.prepare(RATE_HZ, -20, -10, np.exp(2j * np.pi * np.arange(3000) / 100)).source.rf_on()
+    assert power_dbm(rig.receiver.capture(DURATION_S).samples) == pytest.approx(-20 - 1.505, abs=0.01)
+    rig.source.rf_on(silent=True)
+    assert_silent(rig)
+    rig.close()
+
+
 def abandoned():
     """An uncaught error with RF on and nothing closed."""
     playing()

@@ -10,7 +10,18 @@ COMMAND = [sys.executable, "-m", "tests.drivers.usrp.scenarios"]
 
 @pytest.mark.parametrize(
     "scenario",
-    ["loop one", "loop two", "faults one", "faults two", "starved", "late", "many", "refusals", "amplifier"],
+    [
+        "loop one",
+        "loop two",
+        "faults one",
+        "faults two",
+        "starved",
+        "late",
+        "many",
+        "refusals",
+        "amplifier",
+        "second_table",
+    ],
 )
 def test_scenario(run_isolated, scenario):
     done = run_isolated([*COMMAND, *scenario.split()])
