@@ -52,6 +52,10 @@ def describe_plug_in(frame: Frame) -> PlugInRecord:
     scheme = frame.format.make_scheme()
     on_air = scheme.precode(frame.symbols, frame.side_info)
 
+    if len(frame.format.data_subcarriers) < len(frame.format.numerology.active):
+        # What stands in for the scheme would take the subcarriers that it keeps for data.
+        return PlugInRecord(choices=int(scheme.choices), on_air=on_air, unitary=False)
+
     def keeps_error(size: float) -> bool:
         errors = _disturbed(frame, size)
         left = scheme.decode(on_air + errors, frame.side_info) - frame.symbols

@@ -85,6 +85,17 @@ def test_a_log_gives_the_live_figures_without_running_the_plug_in(
     assert lent.table() == live.table()
 
 
+def test_a_log_does_not_take_the_subcarriers_that_a_scheme_keeps_for_data(tmp_path):
+    write(tmp_path, PHASES + "    def active(self, subcarriers): return np.arange(16, subcarriers)\n")
+    live = run_in(tmp_path, *PLAN, "sweep.input_dbm=[6]")
+    then, now = live.analyze()[1], testbed.open_log(live.path).analyze()[1]
+    assert (now.evm_db, now.bits, now.throughput_bit_per_s) == (
+        then.evm_db,
+        then.bits,
+        then.throughput_bit_per_s,
+    )
+
+
 def test_what_can_be_is_worked_out_afresh(tmp_path):
     write(tmp_path, SPREAD)
     live = run_in(tmp_path, *PLAN)

@@ -42,7 +42,15 @@ def learned(tmp_path_factory):
 
 @pytest.mark.parametrize(("method", "least_db"), [("polynomial", 59), ("direct", 68)])
 def test_the_wideband_doherty_is_linearised(method, least_db, tmp_path):
-    run = measure(tmp_path, *WIDE, *SHORT, *QUIET, DOHERTY, "predistortion.iterations=4", f"predistortion.method={method}")
+    run = measure(
+        tmp_path,
+        *WIDE,
+        *SHORT,
+        *QUIET,
+        DOHERTY,
+        "predistortion.iterations=4",
+        f"predistortion.method={method}",
+    )
     plain, point = run.analyze()
     assert plain.aclr_db == pytest.approx(36, abs=0.5)
     assert point.aclr_db > least_db
