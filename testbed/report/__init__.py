@@ -112,7 +112,11 @@ def _section(run: Run, condition: Condition, gallery: _Gallery | None) -> dict[s
         ),
         *add("efficiency", "Drain efficiency against output power.", sweeps.efficiency(run, points)),
         *add("gain", "Mean gain against output power.", sweeps.gain(run, points)),
-        *add("subcarriers", f"EVM of each subcarrier, {near}.", signals.subcarriers(run, shown)),
+        *add(
+            "subcarriers",
+            f"EVM of each subcarrier, {near}. Where a scheme spreads its symbols, it is that of each symbol.",
+            signals.subcarriers(run, shown),
+        ),
         *add(
             "spread",
             "ACLR at twice the spacing, worse side; and the band with 99 % of the power.",

@@ -149,8 +149,9 @@ def subcarriers(run: Run, shown: Sequence[Snapshot]) -> Figure | None:
         return None
     figure, (axes,) = canvas(run.mode)
     for snapshot in shown:
+        frame_format = run.frame(snapshot.point.waveform, snapshot.point.modulation).format
         axes.plot(
-            run.plan.waveform.numerology.bins,
+            frame_format.data_subcarriers - frame_format.numerology.subcarriers // 2,
             np.asarray(snapshot.evm_by_subcarrier_db),
             markevery=0.15,
             **look(run, snapshot.curve.scheme, snapshot.curve.predistorted),
