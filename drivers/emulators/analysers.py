@@ -1,7 +1,7 @@
 """Emulated signal analysers in IQ mode."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from waveforms.arrays import Complex, Real
 
 class _Analyser(ScpiEmulator):
     OVERLOAD: int  # the bit in its register
+    SLOW: ClassVar = {"INSTrument:SELect": 1.5, "INSTrument:CREate:NEW": 1.5, "TRACe:IQ": 1.5}
 
     def _common(self, register: str) -> None:
         self.latched = self.OVERLOAD  # from the last user's signal
@@ -62,7 +63,10 @@ class _Analyser(ScpiEmulator):
 
 
 class Fsw(_Analyser):
+    """The old one is an FSV, without channels and with 28 MHz of bandwidth."""
+
     PLUS = ""
+    DEFERS = True
     OVERLOAD = 0b0100
     identity = "Rohde&Schwarz,FSW-26,1331.5003K26/000000,6.00 emulated"
 
@@ -90,11 +94,15 @@ class Fsw(_Analyser):
             "INPut:ATTenuation?", lambda: max(self.state["level"] + 10, 10) if self.state["automatic"] else 0
         )
         self.number("TRACe:IQ:SRATe", "rate", 32e6, (100, 10e9))
-        self.on("TRACe:IQ:BWIDth?", lambda: min(0.8 * self.state["rate"], 160e6))
+        self.on("TRACe:IQ:BWIDth?", lambda: min(0.8 * self.state["rate"], 28e6 if self.old else 160e6))
         self.number("TRACe:IQ:RLENgth", "length", 1001, (1, 461_373_440), round)
         self.choice("TRACe:IQ:DATA:FORMat", "layout", "IQBL", "COMPatible|IQBLock|IQPair")
         self.on("INITiate[:IMMediate]", lambda: self._initiate(self.state["length"], self.state["level"]))
         self.on("TRACe:IQ:DATA:MEMory?", self._data)
+        if self.old:
+            self.identity = "Rohde&Schwarz,FSV-7,1307.9002K07/000000,2.30 emulated"
+            self.lack("INSTrument:LIST", "INSTrument:CREate[:NEW]")
+            self.number("TRACe:IQ:SRATe", "rate", 32e6, (100, 45e6))
 
     def _shown_db(self) -> float:
         return float(self.state["level offset"] + 106.99 * (self.state["unit"] == "DBUV"))
@@ -124,6 +132,8 @@ class Fsw(_Analyser):
 
 
 class XSeries(_Analyser):
+    """The old one is an N9010A with 25 MHz and a coarse attenuator. It takes a bandwidth, and picks its rate."""
+
     OVERLOAD = 0b1_0000
     identity = "Keysight Technologies,N9030B,MY00000000,A.33.03 emulated"
 
@@ -147,6 +157,15 @@ class XSeries(_Analyser):
         self.on("INITiate[:IMMediate]", self._measure)
         self.on("FETCh:WAVeform0?", self._data)
         self.on("FETCh:WAVeform1?", self._summary)
+        if self.old:
+            self.identity = "Agilent Technologies,N9010A,MY00000000,A.11.04 emulated"
+            self.attenuation_step_db = 10
+            self.lack("[SENSe]:WAVeform:SRATe")
+            self.number("[SENSe]:WAVeform:DIF:BANDwidth", "bandwidth", 100e3, (10, 25e6))
+
+    def changed(self, key: str) -> None:
+        if key == "bandwidth":
+            self.state["rate"] = 90e6 / max(90e6 // (1.25 * self.state["bandwidth"]), 1)
 
     def _bandwidth_hz(self) -> float:
         return float(self.state["rate"] / (1.25 if self.state["filter"] == "FLAT" else 7.5))

@@ -12,6 +12,9 @@ class Emulator(ABC):
 
     def __init__(self, world: World, settings: Any, name: str) -> None:
         self.world, self.name = world, name
+        self.old = (
+            world.truth.instruments == "old"
+        )  # the oldest and barest of its family, with one client at a time
 
     def share(self, name: str, settings: Any) -> bool:
         """Serve a second role too, if this instrument has another output for it."""

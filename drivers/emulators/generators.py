@@ -4,7 +4,7 @@ import math
 import re
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,6 +22,8 @@ def _pairs(data: bytes, dtype: str) -> Complex:
 
 
 class _Generator(ScpiEmulator):
+    SLOW: ClassVar = {"*RST": 1.5}
+
     def _common(self, source: str, output: str, levels: tuple[float, float], clock: str) -> None:
         state = self.state
 
@@ -53,9 +55,13 @@ class _Generator(ScpiEmulator):
         elif key == "rf":
             self.world.stop()
 
+    @property
+    def _ceiling_dbm(self) -> float:
+        return float(self.state["ceiling"]) if self.state.get("limited", True) else math.inf
+
     def _radiate(self) -> None:
         envelope = self._envelope()
-        amplitude = 10 ** (min(self.state["level"], self.state["ceiling"]) / 20)
+        amplitude = 10 ** (min(self.state["level"], self._ceiling_dbm) / 20)
         samples = np.ones(64, np.complex64) if envelope is None else envelope
         self.world.play(samples * amplitude, self.state["clock"], self.state["frequency"])
 
@@ -102,7 +108,10 @@ def _read_wv(data: bytes) -> _WvFile:
 
 
 class Smw(_Generator):
+    """The old one is an SGT100A, without user corrections or a choice of unit."""
+
     PLUS = ""
+    DEFERS = True
     identity = "Rohde&Schwarz,SMW200A,1412.0000K02/000000,5.30.047.20 emulated"
 
     def __init__(self, world: World, settings: Any, name: str) -> None:
@@ -115,16 +124,21 @@ class Smw(_Generator):
         self.number(f"{source}:POWer:LIMit[:AMPLitude]", "ceiling", 30.0, (-145, 30))
         self.switch(f"{source}:CORRection[:STATe]", "correction", True)
         self.switch(f"{source}:IQ:STATe", "iq", False)
+        self.switch(f"{source}:IQ:WBSTate", "wideband", False)
         self.switch(f"{arb}:STATe", "arb", False)
         self.choice(f"{arb}[:TRIGger]:SEQuence", "sequence", "SING", "AUTO|RETRigger|AAUTo|ARETrigger|SINGle")
         for preset in ("*RST", f"{source}:PRESet"):
-            self.on(preset, lambda: self._preset(level=-30.0, iq=False, sequence="AUTO"))
+            self.on(preset, lambda: self._preset(level=-30.0, iq=False, wideband=False, sequence="AUTO"))
         self.on("MMEMory:DATA", self._store)
         self.on(f"{arb}:WAVeform:SELect", self._select)
         self.on(f"{arb}:WAVeform:POINts?", lambda: len(self._file.samples))
         self.on(f"{arb}:WAVeform:TAG?", lambda tag: f'"{self._file.tags.get(to_string(tag).upper(), "")}"')
         self.on(f"{arb}:TRIGger:RMODe?", lambda: "RUN" if self._running else "STOP")
         self.on(f"{source}:POWer:PEP?", self._peak_dbm)
+        if self.old:
+            self.identity = "Rohde&Schwarz,SGT100A,1419.4501k02/000000,3.1.19.15-3.50.124.67 emulated"
+            self.lack(f"{source}:CORRection[:STATe]", "UNIT:POWer")
+            self.state |= {"correction": False, "unit": "DBM"}
 
     @property
     def _file(self) -> _WvFile:
@@ -166,6 +180,8 @@ class Smw(_Generator):
 
 
 class Mxg(_Generator):
+    """The old one is an E4438C, without a level limit or a power search against the header."""
+
     identity = "Agilent Technologies, N5182B, MY00000000, B.01.86 emulated"
 
     def __init__(self, world: World, settings: Any, name: str) -> None:
@@ -176,6 +192,8 @@ class Mxg(_Generator):
         self.selected = ""
         self._common("[SOURce]", "OUTPut", (-144, 30), f"{arb}:SCLock:RATE")
         self.number("[SOURce]:POWer:USER:MAX", "ceiling", 30.0, (-144, 30))
+        self.switch("[SOURce]:POWer:USER:ENABle", "limited", True)
+        self.switch("[SOURce]:POWer:PROTection[:STATe]", "protection", False)
         self.switch("OUTPut:MODulation[:STATe]", "modulation", False)
         self.switch("[SOURce]:POWer:ALC[:STATe]", "alc", False)
         self.choice("[SOURce]:POWer:ALC:SEARch:REFerence", "reference", "MAN", "RMS|FIXed|MANual|MODulated")
@@ -190,10 +208,16 @@ class Mxg(_Generator):
         self.on(f"{arb}:WAVeform", self._select)
         self.on(f"{arb}:HEADer:RMS", self._set_rms)
         self.on(f"{arb}:HEADer:RMS?", lambda file: self.header_rms.get(self._existing(file), "UNSP"))
+        if self.old:
+            self.identity = "Agilent Technologies, E4438C, MY00000000, C.03.74 emulated"
+            self.lack(
+                *(f"[SOURce]:POWer:{node}" for node in ("USER:MAX", "USER:ENABle", "PROTection[:STATe]"))
+            )
+            self.choice("[SOURce]:POWer:ALC:SEARch:REFerence", "reference", "FIX", "FIXed|MODulated")
 
     def _reset(self) -> None:
         self._preset(level=-144.0, unit="DBM", modulation=True, alc=True, reference="FIX", scaling=70.0)
-        self.state["automatic search"] = True
+        self.state |= {"automatic search": True, "protection": False}
 
     def _existing(self, file: str) -> str:
         if (name := to_string(file).upper()) not in self.files:
@@ -234,7 +258,7 @@ class Mxg(_Generator):
         if key == "arb" and state["arb"] and self.selected not in self.files:
             state["arb"] = False
             raise ScpiError(-221, "Settings conflict; no waveform is selected")
-        if state["level"] > state["ceiling"]:
+        if state["level"] > self._ceiling_dbm:
             state["level"] = state["ceiling"]
             self.queue(ScpiError(-222, "Data out of range; value clipped to the user's limit"))
         super().changed(key)

@@ -1,6 +1,7 @@
 """A bench of emulated instruments around one simulated world, with faults on request."""
 
 import threading
+from collections.abc import Callable
 from functools import cache
 from typing import Literal, Self, TypeVar, get_args
 
@@ -16,6 +17,7 @@ from waveforms.resample import resample
 Fault = Literal["timeout", "error", "drop"]
 _S = TypeVar("_S", bound=InstrumentSettings)
 _LOADING_S = 3.0
+_MESSAGE_S = 0.005  # on a virtual clock
 
 
 @cache
@@ -31,6 +33,8 @@ class Lab:
         # after the first are left out, so that the same run always gives the same list.
         self.commands: list[tuple[str, str]] = []
         self.emulators: dict[str, Emulator] = {}
+        # These answer in place of their emulators: from a message's text to the reply.
+        self.witnesses: dict[Emulator, Callable[[str], bytes]] = {}
         self._servers: list[tuple[tuple[str, str], Server]] = []
         self._faults: dict[int, tuple[Fault, bool]] = {}
         self._dead: dict[Emulator, Fault] = {}
@@ -45,6 +49,7 @@ class Lab:
     def close(self) -> None:
         while self._servers:
             self._servers.pop()[1].close()
+        self.world.clock.finish()
 
     @property
     def exchanges(self) -> int:
@@ -57,7 +62,7 @@ class Lab:
             raise ValueError(f"{name}: the {settings.driver!r} driver has no emulator on a socket or port")
         if role == "receiver" and settings.timeout_s < _LOADING_S:
             _load_resampler()
-        place = (settings.driver, settings.address)
+        place = (reference, settings.address)
         for other, server in self._servers:
             if other == place and server.emulator.share(name, settings):
                 break
@@ -87,9 +92,13 @@ class Lab:
         self._faults[at] = (kind, lasting)
 
     def _handle(self, emulator: Emulator, message: bytes) -> bytes | None:
+        clock, repeated = self.world.clock, emulator.is_repeated_poll(message)
+        if clock.virtual and not repeated:
+            clock.spend(_MESSAGE_S)
+        clock.catch_up()
         with self._lock:
             fault = self._dead.get(emulator)
-            if not emulator.is_repeated_poll(message):
+            if not repeated:
                 if not fault and self.exchanges in self._faults:
                     fault, lasting = self._faults[self.exchanges]
                     if lasting:
@@ -99,4 +108,6 @@ class Lab:
             return None
         if fault == "timeout":
             return b""
+        if witness := self.witnesses.get(emulator):
+            return witness(emulator.describe(message))
         return emulator.reject(message) if fault else emulator.execute(message)

@@ -45,6 +45,10 @@ class _Scope(ScpiEmulator):
     def _vertical(self) -> tuple[float, float]:
         """Half the screen's height, and what the input and probe settings multiply the signal by."""
 
+    def _bandwidth_hz(self) -> float:
+        """In force. An old scope's filter follows its rate."""
+        return float(min(self.state["bandwidth"], 0.4 * self.state["rate"] if self.old else math.inf))
+
     def _trigger(self) -> None:
         if self.waiting and self.triggers:
             self.waiting = False
@@ -107,7 +111,7 @@ class _Keysight(_Scope):
 
 
 class Infiniium(_Keysight):
-    """An S-series: 4 GHz, 20 GS/s, 10 bits."""
+    """An S-series: 4 GHz, 20 GS/s, 10 bits. The old one is a 9000 that cannot be asked for its limits."""
 
     PLUS = ""
     NOISE = 0.0012
@@ -140,6 +144,10 @@ class Infiniium(_Keysight):
         self.switch("WAVeform:STReaming", "streaming", True)
         self.on("SINGle", self._single)
         self.on("ADER?", self._read_done)
+        self.on("ACQuire:BANDwidth?", self._bandwidth_hz)
+        if self.old:
+            self.identity = "Agilent Technologies,DSO9404A,MY00000000,03.50.0011 emulated"
+            self.lack(*(f"ACQuire:{node}:TESTLIMITS" for node in ("BANDwidth", "SRATe", "POINts")))
         self.on("WAVeform:PREamble?", self._describe)
         self.on("WAVeform:DATA?", self._data)
 
@@ -191,7 +199,7 @@ class Infiniium(_Keysight):
     def _data(self) -> bytes:
         if self.state["format"] == "BYTE":
             return self._codes(self._shown()[0], 117, 1).clip(-128, 120).astype("i1").tobytes()
-        codes = self._codes(self._shown()[0], 30000, 64).clip(-32736, 30720)
+        codes = self._codes(self._shown()[0], 30000, 64).clip(-32736, 31232 if self.old else 30720)
         return bytes(codes.astype("<i2" if self.state["order"] == "LSBF" else ">i2"))
 
 
@@ -204,7 +212,9 @@ class InfiniiVision(_Keysight):
 
     def __init__(self, world: World, settings: Any, name: str) -> None:
         super().__init__(world, settings, name)
-        self.memory = 4_000_000
+        self.memory = 2_000_000 if self.old else 4_000_000
+        if self.old:
+            self.identity = "AGILENT TECHNOLOGIES,DSO-X 3104A,MY00000000,02.10.2012022200 emulated"
         self._armed = True
         self.choice(f"{self._channel}:COUPling", "coupling", "AC", "AC|DC")
         self.choice(f"{self._channel}:IMPedance", "impedance", "ONEM", "ONEMeg|FIFTy")
@@ -302,6 +312,9 @@ class Mso(_Scope):
             20e6,
             lambda x: 4e9 if is_form_of(x, "FULl") else to_number(x),
         )
+        self.on(f"{channel}:BANdwidth?", self._bandwidth_hz)
+        if self.old:
+            self.identity = "TEKTRONIX,MSO64,C000000,CF:91.1CT FV:1.12.5.5575 emulated"
         self.on(f"{channel}:CLIPping?", lambda: bool(np.abs(self._stored().screen).max() > 1.024))
         self.switch("HORizontal:FASTframe:STATE", "frames", True)
         self.choice("HORizontal:MODE", "horizontal", "AUTO", "AUTO|MANual")

@@ -20,6 +20,9 @@ class ScpiEmulator(Emulator):
     OVERRIDES: ClassVar[dict[str, Any]] = {"visa_library": "@py"}
     PLUS = "+"  # Keysight signs its numbers
     POLLS: ClassVar[tuple[str, ...]] = ("*OPC", "*ESR?")  # answered while an operation runs
+    # Sequential commands, and the seconds for which each holds back all that follows it.
+    SLOW: ClassVar[dict[str, float]] = {}
+    DEFERS = False  # a setting takes effect at the end of its message, as R&S allow themselves
     identity: str
 
     def __init__(self, world: World, settings: Any, name: str) -> None:
@@ -44,6 +47,12 @@ class ScpiEmulator(Emulator):
 
     def off(self, pattern: str) -> None:
         del self._table[pattern]
+
+    def lack(self, *patterns: str) -> None:
+        """Know neither these commands nor their queries."""
+        for pattern in patterns:
+            self._table.pop(pattern, None)
+            self._table.pop(f"{pattern}?", None)
 
     def setting(self, pattern: str, key: str, value: Any, convert: Callable[[str], Any]) -> None:
         def store(text: str) -> None:
@@ -165,13 +174,24 @@ class ScpiEmulator(Emulator):
         return b""
 
     def execute(self, message: bytes) -> bytes:
-        replies = []
-        for unit in grammar.parse(message):
+        replies, units = [], grammar.parse(message)
+        if self.DEFERS:
+            settings = {f"{unit.header}?" for unit in units if not unit.header.startswith("*")}
+            units.sort(key=lambda unit: unit.header not in settings)
+        for unit in units:
             if not self._is_poll(unit):
                 self.settle()
+            self._take_time(unit)
             if (reply := self._guarded(self._dispatch, unit)) is not None:
                 replies.append(self.encode(unit, reply))
         return b";".join(replies) + b"\n" if replies else b""
+
+    def _take_time(self, unit: Unit) -> None:
+        """On a real clock only an old instrument does, since every wait would cost its time."""
+        if self.old or self.world.clock.virtual:
+            for pattern, duration_s in self.SLOW.items():
+                if grammar.matches(pattern, unit.header):
+                    self.world.clock.spend(duration_s)
 
     def _guarded(self, action: Callable[..., Reply], *arguments: Any) -> Reply:
         try:

@@ -13,6 +13,7 @@ _DRIFT_W = 2e-9  # until it is zeroed
 
 class _Sensor(ScpiEmulator):
     OVERRIDES: ClassVar[dict[str, Any]] = ScpiEmulator.OVERRIDES | {"zero_s": 0.0}
+    SLOW: ClassVar = {"*RST": 1.0, "CALibration1:ZERO:AUTO": 4.0}
 
     def _common(self, offset: str, frequencies_hz: tuple[float, float]) -> None:
         self.zero_w = _DRIFT_W
@@ -77,6 +78,8 @@ class Nrp(_Sensor):
         self._common("OFFSet", (10e6, 18e9))
         self.number("[SENSe1][:POWer][:AVG]:APERture", "aperture", 1e-5, (8e-6, 2))
         self.choice("[SENSe1]:AVERage:TCONtrol", "filter", "MOV", "MOVing|REPeat")
+        if self.old:
+            self.identity = "ROHDE&SCHWARZ,NRP8S,100000,01.10 emulated"
 
 
 class U2000(_Sensor):
@@ -87,3 +90,5 @@ class U2000(_Sensor):
         self._common("GAIN2", (1e3, 1e12))
         self.choice("FORMat[:READings][:DATA]", "format", "REAL", "ASCii|REAL")
         self.choice("CALibration1:ZERO:TYPE", "zero", "INT", "INTernal|EXTernal")
+        if self.old:
+            self.identity = "Agilent Technologies,U2000A,MY00000000,A1.01.06 emulated"

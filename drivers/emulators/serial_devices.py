@@ -22,6 +22,8 @@ class Ka3005p(Emulator):
     def __init__(self, world: World, settings: Any, name: str) -> None:
         super().__init__(world, settings, name)
         self.gap_s = 0.05
+        if self.old:
+            self.identity = "TENMA72-2540V2.0"
         self.output = Output.as_left(world, 31, 5.1)
         self.output.wire(name, settings.reversed_leads)
         self._identified = False
@@ -45,6 +47,8 @@ class Ka3005p(Emulator):
         if self._latest_s - self._last_s < self.gap_s:
             return b""
         self._last_s = self._earliest_s
+        if self.world.clock.virtual:
+            self.world.clock.spend(self.gap_s)
         output, command = self.output, message.decode("latin-1")
         if command.endswith("?"):
             return self._answer(command).encode("latin-1")
@@ -105,7 +109,8 @@ class StepAttenuator(Emulator):
                 "Default Attenuations: 0 0 0 0",
             ]
         elif command == "status":
-            lines = [f"Channel {channel}: {value:.2f}" for channel, value in self.channels_db.items()]
+            digits = 1 if self.old else 2
+            lines = [f"Channel {channel}: {value:.{digits}f}" for channel, value in self.channels_db.items()]
         elif setting and int(setting[1]) in self.channels_db and float(setting[2]) <= self.max_db:
             value = math.floor(float(setting[2]) / self.step_db + 1e-6) * self.step_db
             self.channels_db[int(setting[1])] = value

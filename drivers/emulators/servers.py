@@ -62,7 +62,7 @@ class Server(ABC):
 
 
 class SocketServer(Server):
-    """Takes several clients at once, so that a guardian can reach it while a controller hangs."""
+    """Takes several clients at once, unless the instrument is old: then the next waits for the last to leave."""
 
     def __init__(self, emulator: Emulator, handle: Handler) -> None:
         self._listener = socket.create_server(("127.0.0.1", 0))
@@ -74,7 +74,10 @@ class SocketServer(Server):
 
     def _serve(self) -> None:
         clients: dict[socket.socket, bytearray] = {}
-        while (ready := self._wait([each.fileno() for each in (self._listener, *clients)])) is not None:
+        while True:
+            listeners = [] if clients and self.emulator.old else [self._listener]
+            if (ready := self._wait([each.fileno() for each in (*listeners, *clients)])) is None:
+                break
             for client in [each for each in clients if each.fileno() in ready]:  # oldest first
                 if not self._read(client, clients[client]):
                     del clients[client]

@@ -15,10 +15,11 @@ _LEVEL = "[:LEVel][:IMMediate][:AMPLitude]"
 
 class _Supply(ScpiEmulator):
     MODELS: ClassVar[dict[str, list[tuple[float, float]]]]  # volts and amperes; the first is the default
+    SLOW: ClassVar = {"MEASure:VOLTage?": 0.04, "MEASure:CURRent?": 0.04}
 
     def __init__(self, world: World, settings: Any, name: str) -> None:
         super().__init__(world, settings, name)
-        known = [model for model in self.MODELS if model.startswith(settings.model)]
+        known = [model for model in self.MODELS if model.startswith(settings.model or self._usual(settings))]
         if not known:
             raise ValueError(
                 f"{name}: model {settings.model!r} has no emulator. There are: {', '.join(self.MODELS)}"
@@ -27,6 +28,10 @@ class _Supply(ScpiEmulator):
         self.outputs = [Output.as_left(world, *ratings) for ratings in self.MODELS[self.model]]
         self.number("INSTrument:NSELect", "selected", len(self.outputs), (1, len(self.outputs)), round)
         self.share(name, settings)
+
+    def _usual(self, settings: Any) -> str:
+        """The model to act if the bench file names none."""
+        return ""
 
     def share(self, name: str, settings: Any) -> bool:
         for output in self.outputs[settings.channel - 1 : settings.channel]:
@@ -39,10 +44,7 @@ class _Supply(ScpiEmulator):
         return self.outputs[int(self.within(number or self.state["selected"], (1, len(self.outputs)))) - 1]
 
     def _set_voltage(self, output: Output, text: str) -> None:
-        output.voltage_v = round(
-            self.within(to_number(text), (min(output.end_v, 0), max(output.end_v, 0))), 3
-        )
-        output.apply()
+        output.program(self.within(to_number(text), (min(output.end_v, 0), max(output.end_v, 0))))
 
     def _set_limit(self, output: Output, text: str) -> None:
         output.limit_a = round(self.within(to_number(text), (0, output.most_a)), 3)
@@ -70,10 +72,10 @@ class E36xx(_Supply):
 
     def __init__(self, world: World, settings: Any, name: str) -> None:
         super().__init__(world, settings, name)
-        self._old = self.model == "E3631A"
+        self._one_switch = self.model == "E3631A"
         self.identity = (
             "HEWLETT-PACKARD,E3631A,0,2.1-5.0-1.0 emulated"
-            if self._old
+            if self._one_switch
             else f"Keysight Technologies,{self.model},MY00000000,2.1.0-1.0.4-1.12 emulated"
         )
         self._per_output(f"[SOURce]:VOLTage{_LEVEL}", self._set_voltage)
@@ -91,17 +93,23 @@ class E36xx(_Supply):
                 f"STATus:QUEStionable:INSTrument:ISUMmary{number}:CONDition?",
                 partial(self._regulation, output),
             )
-        if not self._old:
+        if not self._one_switch:
             self._per_output("[SOURce]:CURRent:PROTection:TRIPped?", lambda output: output.tripped)
             self._per_output("[SOURce]:VOLTage:PROTection:TRIPped?", lambda output: False)
         if self.model not in ("E3631A", "E36311A"):
             self.choice("OUTPut:PAIR", "pair", "OFF", "OFF|PARallel|SERies")
             self.choice("OUTPut[:STATe]:COUPle:CHANnel", "coupled", "NONE", "NONE|ALL|CH1|CH2|CH3")
 
+    def _usual(self, settings: Any) -> str:
+        if not self.old:
+            return ""
+        needs_positive_third = settings.channel == 3 and settings.reversed_leads == (self.name == "gate")
+        return "E36312A" if needs_positive_third else "E3631A"
+
     def _per_output(self, pattern: str, handler: Callable[..., Reply]) -> None:
         def address(*arguments: str) -> Reply:
             listed = re.fullmatch(r"\(@(\d)\)", arguments[-1]) if arguments else None
-            if listed and self._old:
+            if listed and self._one_switch:
                 raise ScpiError(-108, "Parameter not allowed")
             return handler(
                 self._output(int(listed[1]) if listed else None), *arguments[: -1 if listed else None]
@@ -111,7 +119,7 @@ class E36xx(_Supply):
 
     def _switch(self, output: Output, text: str) -> None:
         # With one switch the highest voltage is taken to arrive first, which is the worst case.
-        for each in sorted(self.outputs, key=lambda each: -each.voltage_v) if self._old else [output]:
+        for each in sorted(self.outputs, key=lambda each: -each.voltage_v) if self._one_switch else [output]:
             super()._switch(each, text)
 
     @staticmethod

@@ -10,7 +10,7 @@ from drivers.context import Context
 from drivers.instruments._receiver import ScpiReceiver, ScpiReceiverSettings
 from waveforms.arrays import Complex
 
-_USABLE_FRACTION = 0.8
+USABLE_FRACTION = 0.8
 
 
 class AnalyserSettings(ScpiReceiverSettings):
@@ -28,11 +28,26 @@ class Analyser(ScpiReceiver):
     def check(self, frequency_hz: float, sample_rate_hz: float, duration_s: float) -> None:
         self._keep("prepared", self._prepare)  # the limits are those of the IQ mode
         self._check_tuning(frequency_hz, sample_rate_hz)
-        self._count(sample_rate_hz, duration_s)
+        # Only tuning shows which commands, rates and bandwidth this unit has.
+        tuning = (frequency_hz, sample_rate_hz)
+        self._keep("tuning", lambda: self._apply_tuning(*tuning), tuning)
+        self._count(float(self._state["sample_rate_hz"]), duration_s)
 
     def _check_tuning(self, frequency_hz: float, sample_rate_hz: float) -> None:
         self._require_hz("a carrier", frequency_hz, "FREQ:CENT")
+        self._check_rate(sample_rate_hz)
+
+    def _check_rate(self, sample_rate_hz: float) -> None:
         self._require_hz("a sample rate", sample_rate_hz, self.RATE)
+
+    def _set_rate(self, sample_rate_hz: float) -> float:
+        """Return the rate that captures will have."""
+        return self._require_near(self._scpi.set(self.RATE, sample_rate_hz), sample_rate_hz)
+
+    def _require_near(self, rate_hz: float, asked_hz: float) -> float:
+        near = math.isclose(rate_hz, asked_hz, rel_tol=0.01)
+        self._scpi.require(near, f"it took {rate_hz:g} S/s for {asked_hz:g} S/s")
+        return rate_hz
 
     def _count(self, sample_rate_hz: float, duration_s: float) -> int:
         count = math.ceil(duration_s * sample_rate_hz)
@@ -42,13 +57,10 @@ class Analyser(ScpiReceiver):
 
     def _apply_tuning(self, frequency_hz: float, sample_rate_hz: float) -> None:
         centre_hz = self._scpi.set("FREQ:CENT", frequency_hz)
-        rate_hz = self._scpi.set(self.RATE, sample_rate_hz)
-        if abs(centre_hz - frequency_hz) > 1 or not math.isclose(rate_hz, sample_rate_hz, rel_tol=0.01):
-            raise self._scpi.error(
-                f"it took {centre_hz:.12g} Hz at {rate_hz:g} S/s "
-                f"for {frequency_hz:.12g} Hz at {sample_rate_hz:g} S/s"
-            )
-        usable_hz = min(self._scpi.number(f"{self.BANDWIDTH}?"), _USABLE_FRACTION * rate_hz)
+        near = abs(centre_hz - frequency_hz) <= 1
+        self._scpi.require(near, f"it took {centre_hz:.12g} Hz for {frequency_hz:.12g} Hz")
+        rate_hz = self._set_rate(sample_rate_hz)
+        usable_hz = min(self._scpi.number(f"{self.BANDWIDTH}?"), USABLE_FRACTION * rate_hz)
         self._state |= {
             "frequency_hz": centre_hz,
             "sample_rate_hz": rate_hz,

@@ -61,9 +61,17 @@ class Generator(ScpiInstrument, ABC):
         self._require("a peak", peak_dbm, *self._level_range_dbm(), "dBm")
         self._require_under_ceiling(peak_dbm)
 
+    def _ceiling_under_dbm(self, peak_dbm: float) -> float | None:
+        """The generator's own level limit, if it is in force and under this peak."""
+        ceiling_dbm = self._scpi.number(f"{self._ceiling}?")
+        return ceiling_dbm if ceiling_dbm < peak_dbm else None
+
+    def _use_dbm(self) -> None:
+        self._scpi.configure({"UNIT:POW": "DBM"})
+
     def _require_under_ceiling(self, peak_dbm: float) -> None:
         """The generator's own limit is someone's protection, and holds the output down without showing."""
-        if (ceiling_dbm := self._scpi.number(f"{self._ceiling}?")) < peak_dbm:
+        if (ceiling_dbm := self._ceiling_under_dbm(peak_dbm)) is not None:
             raise UnsupportedError(
                 f"{self._name}: a peak of {peak_dbm:.1f} dBm is over the level limit set on the generator, "
                 f"{ceiling_dbm:g} dBm. Lower the level, or raise that limit on the generator."
@@ -76,7 +84,7 @@ class Generator(ScpiInstrument, ABC):
         self._require("a waveform", samples * _repeats(samples), 1, self._max_samples, "samples", advice)
 
     def _level_range_dbm(self) -> tuple[float, float]:
-        self._keep("unit", lambda: self._scpi.configure({"UNIT:POW": "DBM"}))
+        self._keep("unit", self._use_dbm)
         offset_db = self._limit(f"{self._level_offset}?")
         low, high = (self._limit(f"{self._level}? {end}") - offset_db for end in ("MIN", "MAX"))
         return low, high
@@ -127,8 +135,9 @@ class Generator(ScpiInstrument, ABC):
         if self._level_dbm is None:
             raise self._scpi.error("RF on needs a waveform and a level", "Set them first.")
         # Someone may have touched the front panel since they were set.
-        tuned = {self._frequency: self._state["frequency_hz"], self._level_offset: 0}
-        self._scpi.verify(tuned | {self._level: self._level_dbm} | self._playing())
+        self._scpi.verify({self._frequency: self._state["frequency_hz"]} | self._playing())
+        with self._scpi.strict():
+            self._scpi.verify({self._level_offset: 0, self._level: self._level_dbm})
         self._switch_on()
         self._scpi.verify({self._output: True})
 

@@ -17,6 +17,7 @@ from waveforms.arrays import Integers
 _VOLTS_PER_ROOT_MW = math.sqrt(2 * 50 * 1e-3)  # a carrier's peak volts across 50 Ω
 _FINEST_V, _COARSEST_V = 0.005, 1.0  # a division; finer ones limit the bandwidth on some models
 _FEWEST_POINTS = 1000
+_FOLLOWS_THE_RATE = 0.3  # a bandwidth over this share of the rate is taken to be set by it
 
 
 class ScopeSettings(ScpiReceiverSettings):
@@ -46,9 +47,16 @@ class Scope(ScpiReceiver):
         super().__init__(settings, context, name)
         self._settings = settings
         self._timebase = (0.0, 0)  # the rate and points in force
+        self._bandwidths_hz: dict[float, float] = {}  # in force, by rate
+        self._past_bandwidth: set[float] = set()  # band edges that bandwidth_hz lets through
+        self._too_slow: dict[float, float] = {}  # by band edge, the fastest rate whose bandwidth fell short
 
     @abstractmethod
     def _bandwidth_hz(self) -> float: ...
+
+    def _bandwidth_in_force_hz(self) -> float:
+        """At the rate just set. Some scopes narrow their filter as they slow down."""
+        return math.inf
 
     @abstractmethod
     def _top_rate_hz(self) -> float: ...
@@ -72,7 +80,7 @@ class Scope(ScpiReceiver):
 
     def _check_tuning(self, frequency_hz: float, sample_rate_hz: float) -> None:
         carrier_hz = self._settings.if_hz or frequency_hz
-        edge_hz = carrier_hz + FLAT_FRACTION * sample_rate_hz / 2
+        edge_hz = _edge_hz(carrier_hz, sample_rate_hz)
         advice = "Use a lower carrier, or a mixer and if_hz."
         bandwidth_hz = self._settings.bandwidth_hz or self._bandwidth_hz()
         self._require("a band edge", edge_hz / 1e6, 0, bandwidth_hz / 1e6, "MHz", advice)
@@ -94,20 +102,49 @@ class Scope(ScpiReceiver):
                 f"{output_hz / 1e6:g} MHz around {carrier_hz / 1e6:g} MHz. Change the carrier or the rate."
             )
 
+        slowest_hz = self._too_slow.get(_edge_hz(carrier_hz, output_hz), 0.0)
+        rates = [rate for rate in rates if rate > slowest_hz] or rates[-1:]
+
         def is_clean(rate_hz: float) -> bool:
             folded = (abs(math.remainder(order * carrier_hz, rate_hz)) for order in (2, 3))
             return all(abs(alias_hz - carrier_hz) > output_hz / 2 for alias_hz in folded)
 
         return next(filter(is_clean, rates), rates[0])
 
+    @property
+    def _in_force_hz(self) -> float:
+        return self._bandwidths_hz[self._timebase[0]]
+
     def _plan(self, frequency_hz: float, output_hz: float, duration_s: float) -> None:
+        """Set up the record, at a faster rate for as long as that widens a bandwidth that is too narrow."""
         carrier_hz = self._settings.if_hz or frequency_hz
-        asked_hz = self._choose_rate(carrier_hz, output_hz)
+        edge_hz, before_hz = _edge_hz(carrier_hz, output_hz), 0.0
+        while True:
+            asked_hz = self._choose_rate(carrier_hz, output_hz)
+            self._set_record(asked_hz, carrier_hz, output_hz, duration_s)
+            if edge_hz <= self._in_force_hz or edge_hz in self._past_bandwidth:
+                return
+            if self._in_force_hz <= before_hz:
+                break
+            self._too_slow[edge_hz], before_hz = max(asked_hz, self._timebase[0]), self._in_force_hz
+        # The user's own figure stands against the scope's rating, but not against a filter that follows the rate.
+        if self._settings.bandwidth_hz and self._in_force_hz < _FOLLOWS_THE_RATE * self._timebase[0]:
+            self._past_bandwidth.add(edge_hz)
+            return
+        raise UnsupportedError(
+            f"{self._name}: at {self._timebase[0] / 1e9:g} GS/s the {self._model}'s bandwidth is "
+            f"{self._in_force_hz / 1e6:g} MHz, under the band edge of {edge_hz / 1e6:g} MHz. "
+            "Use a lower carrier, or a higher sample_rate_hz."
+        )
+
+    def _set_record(self, asked_hz: float, carrier_hz: float, output_hz: float, duration_s: float) -> None:
         span_s = max(duration_s + (FILTER_SPAN + 2) / output_hz, _FEWEST_POINTS / asked_hz)
         advice = "Use fewer blocks or a shorter symbol."
 
         def apply() -> None:
             self._timebase = self._set_timebase(asked_hz, span_s)
+            if self._timebase[0] not in self._bandwidths_hz:
+                self._bandwidths_hz[self._timebase[0]] = self._bandwidth_in_force_hz()
 
         def require_room(points: int) -> None:
             if points > self._settings.max_points:
@@ -174,6 +211,10 @@ class Scope(ScpiReceiver):
             raise self._scpi.error(
                 f"it describes {points:g} points, {interval_s:g} s apart, at {volts_per_code:g} V a code"
             )
+
+
+def _edge_hz(carrier_hz: float, output_hz: float) -> float:
+    return carrier_hz + FLAT_FRACTION * output_hz / 2
 
 
 def _holds(rate_hz: float, carrier_hz: float, output_hz: float) -> bool:

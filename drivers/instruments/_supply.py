@@ -73,8 +73,8 @@ class ScpiSupply(ScpiInstrument, ABC):
     def _program(self, quantity: str, value: float) -> float:
         self._scpi.command(self._address(quantity, f"{value + 0.0:.4f}"))
         found = self._scpi.number(self._address(f"{quantity}?"))
-        if abs(found - value) > _TOLERANCE[quantity]:
-            raise self._scpi.error(f"{quantity} of output {self._channel} reads {found:g}, not {value:g}")
+        near = abs(found - value) <= _TOLERANCE[quantity]
+        self._scpi.require(near, f"{quantity} of output {self._channel} reads {found:g}, not {value:g}")
         return found
 
     def set_current_limit(self, current_a: float) -> None:

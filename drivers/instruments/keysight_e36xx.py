@@ -35,7 +35,8 @@ class KeysightE36xx(ScpiSupply):
     def _select(self, channel: int) -> None:
         """Confirmed each time: a lost selection would put the drain's voltage on the gate."""
         self._scpi.write(f"INST:NSEL {channel}")
-        self._scpi.verify({"INST:NSEL": channel})
+        with self._scpi.strict():
+            self._scpi.verify({"INST:NSEL": channel})
 
     def _address(self, header: str, argument: str = "") -> str:
         if not self._one_switch:

@@ -7,9 +7,11 @@ import numpy as np
 
 from drivers.instruments._keysight_scope import KeysightScope
 from drivers.instruments._scope import Record
+from drivers.roles import UnsupportedError
 from drivers.scpi.session import Dialect
 
-_HOLE = 31232
+_HOLE = 31232  # in equivalent time. In real time it is also where an overdriven converter may stop
+_NEAR_EDGE = 24000  # the screen ends at about 30000
 _LOWEST, _HIGHEST = -32736, 30720  # codes above these are reserved
 
 
@@ -42,22 +44,33 @@ class KeysightInfiniium(KeysightScope):
                 ":WAV:STR": False,
             }
         )
-        self._scpi.run(":ACQ:BAND AUTO")
+        self._scpi.offer(":ACQ:BAND", "AUTO", exact=False)
 
     def _most(self, header: str) -> float:
+        """Infinite where older software does not say. What the scope then takes is read back."""
         query = f"{header}:TESTLIMITS?"
         if query not in self._limits:
-            reply = self._scpi.query(query)
-            if not (match := re.search(r"<numeric>[^:]+:(\d+\.?\d*(E[+-]?\d+)?)", reply, re.IGNORECASE)):
-                raise self._scpi.nonsense(query, reply)
-            self._limits[query] = float(match[1])
+            reply = self._scpi.optional(query) or ""
+            match = re.search(r"<numeric>[^:]+:(\d+\.?\d*(E[+-]?\d+)?)", reply, re.IGNORECASE)
+            self._limits[query] = float(match[1]) if match else math.inf
         return self._limits[query]
 
     def _bandwidth_hz(self) -> float:
         return self._most(":ACQ:BAND")
 
+    def _bandwidth_in_force_hz(self) -> float:
+        reply = self._scpi.optional(":ACQ:BAND?") or ""
+        if re.fullmatch(r"\+?\d+\.?\d*(E[+-]?\d+)?", reply, re.IGNORECASE):
+            return float(reply)
+        if math.isinf(rated_hz := self._settings.bandwidth_hz or self._bandwidth_hz()):
+            raise UnsupportedError(
+                f"{self._name}: the {self._model} does not give its bandwidth. Set bandwidth_hz."
+            )
+        return rated_hz
+
     def _top_rate_hz(self) -> float:
-        return self._most(":ACQ:SRAT")
+        top_hz = self._most(":ACQ:SRAT")
+        return top_hz if math.isfinite(top_hz) else max(self.RATES_HZ[-1], self._settings.sample_rate_hz or 0)
 
     def _set_timebase(self, rate_hz: float, duration_s: float) -> tuple[float, int]:
         rate_hz = self._scpi.set(":ACQ:SRAT", rate_hz)  # it takes the next faster one that it has
@@ -74,7 +87,11 @@ class KeysightInfiniium(KeysightScope):
         self._scpi.query("*OPC?", duration_s)
         preamble = self._preamble(word_format=2, plain_type=1)
         codes = np.frombuffer(self._scpi.download(":WAV:DATA?", 2 * preamble.points), "<i2")
-        if (codes == _HOLE).any():
-            raise self._scpi.error("its record has holes")
+        if (marked := codes == _HOLE).any():
+            rest = codes[~marked]
+            if rest.size and rest.min() > -_NEAR_EDGE and rest.max() < _NEAR_EDGE:
+                raise self._scpi.error(
+                    "its record has holes"
+                )  # since nothing else comes near the screen's edge
         clipped = bool(codes.min() <= _LOWEST or codes.max() >= _HIGHEST)
         return Record(codes, preamble.sample_rate_hz, preamble.volts_per_code, preamble.zero_v, clipped)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from drivers.context import Context
-from drivers.instruments._analyser import Analyser, AnalyserSettings
+from drivers.instruments._analyser import USABLE_FRACTION, Analyser, AnalyserSettings
 from drivers.roles import Capture
 from drivers.scpi.session import Dialect
 from waveforms.arrays import Complex
@@ -15,6 +15,7 @@ _OVERLOADS = 0b11_0000
 _MIXER_DBM = -10  # the highest peak after the attenuator, a little under the converter's full scale
 _MOST_ATTENUATION_DB = 40  # which puts the full scale at the input's rating
 _SPARE_SAMPLES = 4  # the length is set as a time, and rounded
+_LOOK_SAMPLES = 1000
 
 
 class XSeriesSettings(AnalyserSettings):
@@ -44,6 +45,41 @@ class KeysightXSeries(Analyser):
             }
         )
 
+    def _takes_a_rate(self) -> bool:
+        """Some units do not. They are given a bandwidth, and choose a rate for it."""
+        if self.RATE not in self._limits:
+            self._limits[self.RATE] = self._scpi.optional(f"{self.RATE}?") is not None
+        return bool(self._limits[self.RATE])
+
+    def _check_rate(self, sample_rate_hz: float) -> None:
+        if self._takes_a_rate():
+            super()._check_rate(sample_rate_hz)
+
+    def _set_rate(self, sample_rate_hz: float) -> float:
+        scpi = self._scpi
+        if self._takes_a_rate() and scpi.offer(self.RATE, sample_rate_hz, exact=False):
+            return self._require_near(scpi.number(f"{self.RATE}?"), sample_rate_hz)
+        widest_hz = scpi.optional_number(f"{self.BANDWIDTH}? MAX") or math.inf
+        scpi.set(self.BANDWIDTH, min(USABLE_FRACTION * sample_rate_hz, widest_hz))
+        self._set_time(_LOOK_SAMPLES / sample_rate_hz)
+        scpi.run("INIT:IMM")
+        interval_s = self._summary()[0]
+        if not 1e-11 < interval_s < 1:
+            raise scpi.nonsense("FETC:WAV1?", f"a sample interval of {interval_s:g} s")
+        return 1 / interval_s
+
+    def _set_time(self, time_s: float) -> None:
+        command = f"WAV:SWE:TIME {time_s:.12g}"
+        self._keep("length", lambda: self._scpi.run(command, rf_on=True), (time_s, self._tuning))
+
+    def _summary(self) -> tuple[float, float, float]:
+        """The last capture's sample interval in seconds, mean power in dBm, and count of samples."""
+        summary = self._scpi.download("FETC:WAV1?", None)
+        if len(summary) < 16:
+            raise self._scpi.nonsense("FETC:WAV1?", summary.hex())
+        interval_s, mean_dbm, _, taken = np.frombuffer(summary, "<f4", 4).tolist()
+        return interval_s, mean_dbm, taken
+
     def _apply_range(self, peak_dbm: float) -> float:
         needed_db = min(max(peak_dbm - _MIXER_DBM, self._min_attenuation_db), _MOST_ATTENUATION_DB)
         asked_db = 2 * math.ceil(needed_db / 2)
@@ -59,15 +95,11 @@ class KeysightXSeries(Analyser):
     def _capture(self, frequency_hz: float, sample_rate_hz: float, duration_s: float) -> Capture:
         scpi, rate_hz = self._scpi, float(self._state["sample_rate_hz"])
         count = self._count(rate_hz, duration_s)
-        time_s = (count + _SPARE_SAMPLES) / rate_hz
-        self._keep("length", lambda: scpi.run(f"WAV:SWE:TIME {time_s:.12g}"), (count, rate_hz))
+        self._set_time((count + _SPARE_SAMPLES) / rate_hz)
         scpi.number("STAT:QUES:INT:EVEN?")  # reading clears it
         scpi.run("INIT:IMM", duration_s)
         status = int(scpi.number("STAT:QUES:INT:EVEN?")) | int(scpi.number("STAT:QUES:INT:COND?"))
-        summary = scpi.download("FETC:WAV1?", None)
-        if len(summary) < 16:
-            raise scpi.nonsense("FETC:WAV1?", summary.hex())
-        interval_s, mean_dbm, _, taken = np.frombuffer(summary, "<f4", 4).tolist()
+        interval_s, mean_dbm, taken = self._summary()
         if not (count <= taken <= 2 * count + 1000 and math.isclose(interval_s * rate_hz, 1, rel_tol=1e-5)):
             raise scpi.error(
                 f"it took {taken:g} samples {interval_s:g} s apart, not {count} at {rate_hz:g} S/s"

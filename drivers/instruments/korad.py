@@ -1,4 +1,4 @@
-"""Korad KA3005P supplies, also sold as Tenma, Velleman and RND. They acknowledge nothing."""
+"""Korad KA3005P and KD6005P supplies, also sold as Tenma, Velleman and RND. They acknowledge nothing."""
 
 import re
 from typing import Literal
@@ -8,19 +8,22 @@ from pydantic import Field
 from drivers.context import Context
 from drivers.instruments._serial import SerialInstrument
 from drivers.roles import InstrumentError, UnsupportedError
-from drivers.settings import SupplySettings
+from drivers.settings import IDENTITY_ADVICE, SupplySettings
 
 _IDENTITY = re.compile(
-    r"(KORAD ?K[AD]3005P|TENMA ?72-25(40|35)|VELLEMAN ?(LAB)?PS3005D|RND ?320-K[AD]3005P)[ -~]*"
+    r"(KORAD ?K[AD](3005|6005|6003)P|TENMA ?72-(25(35|40|50)|27(05|10))|VELLEMAN ?(LAB)?PS3005D|RND ?320-K[AD]3005P)[ -~]*"
 )
 _CONSTANT_VOLTAGE, _OUTPUT_ON = 0x01, 0x40
-_MOST_V = 30.0
+# Volts and amperes, as libsigrok has them. Any other model is taken for the usual one.
+_RATINGS = {"72-2535": (30, 3), "72-2705": (30, 3), "72-2550": (60, 3), "6003P": (60, 3), "6005P": (60, 5)}
+_USUAL_RATING = (30, 5)
 
 
 class KoradSettings(SupplySettings):
     channel: int = Field(1, ge=1, le=1)
     pause_s: float = Field(0.08, gt=0, le=2)  # between commands; a Velleman V1.3 needs 0.55
     terminator: Literal["", "\n"] = ""  # a KA3005PS needs the newline
+    any_identity: bool | None = None  # at the user's own risk
 
 
 class Korad(SerialInstrument):
@@ -28,16 +31,19 @@ class Korad(SerialInstrument):
     BAUD = 9600
 
     def __init__(self, settings: KoradSettings, context: Context, name: str) -> None:
+        self._any_identity = settings.any_identity
         super().__init__(settings, context, name, settings.pause_s, settings.terminator)
         self._sign = -1.0 if settings.reversed_leads else 1.0
-        self._most_a = 3.0 if "72-2535" in self._identity else 5.0
+        model = self._identity.partition("SN:")[0]
+        self._most_v, self._most_a = next((r for name, r in _RATINGS.items() if name in model), _USUAL_RATING)
         self._switched_on = False
 
     def _identify(self) -> str:
         self._send("*IDN?")
         reply = self._receive_until_silence("*IDN?").decode("latin-1")
-        if not (match := _IDENTITY.search(reply)):
-            raise self._error(f"{reply[:80]!r} is not a Korad KA3005P", "Check the address and the driver.")
+        match = _IDENTITY.search(reply) or (re.search(r"[!-~][ -~]*", reply) if self._any_identity else None)
+        if not match:
+            raise self._error(f"{reply[:80]!r} is not a Korad KA3005P or one of its kind", IDENTITY_ADVICE)
         return match[0].strip()
 
     def _number(self, query: str) -> float:
@@ -61,10 +67,10 @@ class Korad(SerialInstrument):
         return found
 
     def check(self, voltage_v: float, current_a: float) -> None:
-        if not (0 <= voltage_v * self._sign <= _MOST_V and 0 <= current_a <= self._most_a):
+        if not (0 <= voltage_v * self._sign <= self._most_v and 0 <= current_a <= self._most_a):
             raise UnsupportedError(
                 f"{self._name}: {voltage_v:g} V at {current_a:g} A is outside the supply's 0 to "
-                f"{_MOST_V * self._sign:g} V and {self._most_a:g} A. Check reversed_leads."
+                f"{self._most_v * self._sign:g} V and {self._most_a:g} A. Check reversed_leads."
             )
 
     def set_current_limit(self, current_a: float) -> None:

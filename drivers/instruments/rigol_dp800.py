@@ -6,10 +6,12 @@ from drivers.scpi.session import Dialect
 
 class RigolDp800(ScpiSupply):
     Settings = ScpiSupplySettings
-    DIALECT = Dialect("a Rigol DP82x or DP83x", r"RIGOL[^,]*,DP8[23]\d", ":SYST:ERR?")
+    DIALECT = Dialect(
+        "a Rigol DP82x or DP83x", r"RIGOL[^,]*,DP8[23]\d", ":SYST:ERR?", serial_terminator="\r\n"
+    )
 
     def _outputs(self) -> int:
-        return int(self._model[3])
+        return 2 if self._model.startswith("DP82") else 3
 
     def _is_negative(self) -> bool:
         return self._model.startswith("DP831") and self._channel == 3

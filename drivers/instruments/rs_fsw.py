@@ -1,4 +1,4 @@
-"""Rohde & Schwarz FSW, FSV3000 and FSV analysers, in their IQ Analyzer."""
+"""Rohde & Schwarz FSW, FSWP, FSV3000, FSV, FPS and FPL analysers, in their IQ Analyzer."""
 
 import math
 import re
@@ -21,12 +21,12 @@ class FswSettings(AnalyserSettings):
 
 class RsFsw(Analyser):
     Settings = FswSettings
-    DIALECT = Dialect("an R&S FSW or FSV", r"Rohde ?& ?Schwarz,(FSW|FSVA?)-?\d")
+    DIALECT = Dialect("an R&S FSW, FSWP, FSV, FPS or FPL", r"Rohde ?& ?Schwarz,(FSWP?|FSVA?|FPS|FPL)-?\d")
     RATE, BANDWIDTH = "TRAC:IQ:SRAT", "TRAC:IQ:BWID"
 
     def _prepare(self) -> None:
         scpi = self._scpi
-        if not re.match(r"FSW|FSVA?-?30\d\d", self._model):
+        if re.match(r"FSVA?-?\d\d?(?!\d)", self._model):
             enter = "TRAC:IQ 1"  # the older FSV has no channels
         elif _CHANNEL in scpi.query("INST:LIST?").replace('"', "'"):
             enter = f"INST:SEL {_CHANNEL}"

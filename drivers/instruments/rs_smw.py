@@ -1,4 +1,4 @@
-"""Rohde & Schwarz SMW200A, SMBV100B and SMM100A vector signal generators."""
+"""Rohde & Schwarz SMW200A, SMBV100B, SMM100A, SMCV100B and SGT100A vector signal generators."""
 
 import zlib
 from typing import Literal
@@ -12,6 +12,7 @@ from drivers.scpi.session import Dialect, Value
 from waveforms.arrays import Complex
 
 _PEAK_TOLERANCE_DB = 0.1
+_NARROWBAND_HZ = 5e6  # the widest signal that the modulator's preset is meant for
 
 
 class SmwSettings(GeneratorSettings):
@@ -23,7 +24,7 @@ class SmwSettings(GeneratorSettings):
 
 class RsSmw(Generator):
     Settings = SmwSettings
-    DIALECT = Dialect("an R&S SMW, SMBV or SMM", r"Rohde ?& ?Schwarz,SM(W|BV|M)\d")
+    DIALECT = Dialect("an R&S SMW, SMBV, SMM, SMCV or SGT", r"Rohde ?& ?Schwarz,(SM(W|BV|M|CV)|SGT)\d")
 
     def __init__(self, settings: SmwSettings, context: Context, name: str) -> None:
         self._source = source = f"SOUR{settings.path}"
@@ -49,9 +50,19 @@ class RsSmw(Generator):
                 self._output: False,
                 self._level_offset: 0,
                 f"{self._frequency}:OFFS": 0,
-                f"{self._source}:CORR:STAT": False,
             }
         )
+        self._set_unless_lacking(f"{self._source}:CORR:STAT", False)
+
+    def _use_dbm(self) -> None:
+        self._set_unless_lacking("UNIT:POW", "DBM")
+
+    def _set_unless_lacking(self, header: str, value: Value) -> None:
+        """R&S's own driver for the SGT has neither user corrections nor a choice of unit."""
+        if self._model.startswith("SGT"):
+            self._scpi.offer(header, value)
+        else:
+            self._scpi.configure({header: value})
 
     def _upload(self, samples: Complex, sample_rate_hz: float) -> None:
         scpi, arb = self._scpi, self._arb
@@ -62,9 +73,11 @@ class RsSmw(Generator):
         scpi.configure({f"{arb}:TRIG:SEQ": "AUTO"})
         scpi.run(f"{arb}:STAT 1")
         scpi.configure({f"{self._source}:IQ:STAT": True})
+        wideband = sample_rate_hz > _NARROWBAND_HZ
+        self._keep("wideband", lambda: scpi.offer(f"{self._source}:IQ:WBST", wideband), wideband)
         scpi.verify({f"{arb}:WAV:POIN": len(samples), self._clock: sample_rate_hz})
-        if mark not in scpi.query(f"{arb}:WAV:TAG? 'comment'"):
-            raise scpi.error(f"{self._file} is not the file just sent", "Check the free space on its disk.")
+        fresh = mark in scpi.query(f"{arb}:WAV:TAG? 'comment'")
+        scpi.require(fresh, f"{self._file} is not the file just sent", "Check the free space on its disk.")
 
     def _playing(self) -> dict[str, Value]:
         return {f"{self._arb}:STAT": True, f"{self._source}:IQ:STAT": True, f"{self._arb}:TRIG:RMOD": "RUN"}
@@ -77,4 +90,4 @@ class RsSmw(Generator):
         self._state["peak_dbm"] = found_dbm
 
     def _switch_on(self) -> None:
-        self._scpi.run(f"{self._output} 1")
+        self._scpi.run(f"{self._output} 1", rf_on=True)

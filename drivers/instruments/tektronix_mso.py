@@ -46,11 +46,13 @@ class TektronixMso(Scope):
                 "DATA:START": 1,
             }
         )
-        self._scpi.query(f"{channel}:BANDWIDTH FULL;:{channel}:BANDWIDTH?")
-        self._scpi.raise_errors(f"{channel}:BANDWIDTH FULL")
 
     def _bandwidth_hz(self) -> float:
         return self._limit("CONFIGURATION:ANALOG:BANDWIDTH?")
+
+    def _bandwidth_in_force_hz(self) -> float:
+        reply = self._scpi.query(query := f"{self._channel}:BANDWIDTH?")
+        return self._bandwidth_hz() if reply.upper().startswith("FUL") else self._scpi.number(query)
 
     def _top_rate_hz(self) -> float:
         return self._limit("ACQUIRE:MAXSAMPLERATE?")
@@ -58,7 +60,13 @@ class TektronixMso(Scope):
     def _set_timebase(self, rate_hz: float, duration_s: float) -> tuple[float, int]:
         rate_hz = self._scpi.set("HORIZONTAL:MODE:SAMPLERATE", rate_hz)
         points = self._scpi.set("HORIZONTAL:MODE:RECORDLENGTH", math.ceil(duration_s * rate_hz))
+        # After the rate, since a slower one may have lowered it.
+        self._keep("bandwidth", self._open_bandwidth, rate_hz)
         return self._scpi.number("HORIZONTAL:MODE:SAMPLERATE?"), int(points)
+
+    def _open_bandwidth(self) -> None:
+        self._scpi.query(f"{self._channel}:BANDWIDTH FULL;*STB?")
+        self._scpi.raise_errors(f"{self._channel}:BANDWIDTH FULL")
 
     def _set_scale(self, division_v: float) -> float:
         return self._scpi.set(f"{self._channel}:SCALE", division_v)

@@ -34,9 +34,9 @@ class ScpiInstrument:
 
     @property
     def _model(self) -> str:
-        return self._scpi.identity.split(",")[1].strip().upper()
+        return self._scpi.identity.split(",")[:2][-1].strip().upper()
 
-    def _keep(self, step: str, apply: Callable[[], None], value: object = True) -> None:
+    def _keep(self, step: str, apply: Callable[[], object], value: object = True) -> None:
         """Call ``apply`` unless this step was done, with this value, since the connection last failed."""
         key = f"{self._name} {step}"
         if self._scpi.applied.get(key) != value:

@@ -10,19 +10,29 @@ from contextlib import suppress
 from typing import Any
 
 from drivers.forks import keep_private
+from drivers.scpi import hislip
 
 _LONGEST_LINE = 1 << 16
 _READ_PIECE = 1 << 18  # a long reply must bring this much within each timeout
+_USB_PIECE = 20 * 1024  # PyVISA's own default, which is under what devices send in one transfer
 _WRITE_PIECE = 4096  # what PyVISA-py hands to the socket at a time
+_VENDOR_PIECE = 1 << 18  # a vendor's library allows one timeout for each write, however long
+
+
+def is_timeout(error: BaseException) -> bool:
+    return isinstance(error, TimeoutError) or getattr(error, "abbreviation", "") == "VI_ERROR_TMO"
 
 
 class Link:
     """Raises whatever the VISA library does; after any exception it is fit only for ``close``."""
 
-    def __init__(self, address: str, library: str, timeout_s: float) -> None:
+    def __init__(self, address: str, library: str, timeout_s: float, baud_rate: int | None = None) -> None:
         import pyvisa
 
         self._timeout_s = timeout_s
+        self._surplus = bytearray()  # the end of a reply, which came before it was asked for
+        if "hislip" in address.lower():
+            hislip.silence()
         # The manager is one for the whole process, so it is never closed here.
         manager = pyvisa.ResourceManager(library)
         resource: Any = manager.open_resource(address, open_timeout=_milliseconds(timeout_s))
@@ -33,10 +43,14 @@ class Link:
             self._resource.read_termination = "\n"
             raw = self._resource.resource_class == "SOCKET"
             self.is_serial = self._resource.interface_type == pyvisa.constants.InterfaceType.asrl
-            self._is_stream = raw or self.is_serial
+            self.is_stream = raw or self.is_serial
+            usb = self._resource.interface_type == pyvisa.constants.InterfaceType.usb
+            self._piece = _USB_PIECE if usb else _READ_PIECE
             self._adopt_socket()
             if self.is_serial:  # an E3631A insists on two, and the rest take the second for a pause
                 self._resource.stop_bits = pyvisa.constants.StopBits.two
+                if baud_rate:
+                    self._resource.baud_rate = baud_rate
             elif not raw:
                 self._clear_device()
         except BaseException:
@@ -56,6 +70,8 @@ class Link:
         for name in ("_sync", "_async"):  # HiSLIP
             if isinstance(channel := getattr(interface, name, None), socket.socket):
                 keep_private(channel)
+        if hasattr(interface, "device_clear_complete"):
+            hislip.allow_overlap(interface)
 
     def _clear_device(self) -> None:
         """Abort whatever an earlier connection left blocking. On a raw socket this could hang for ever."""
@@ -68,15 +84,36 @@ class Link:
                 raise
 
     def write(self, message: bytes, progress: Callable[[int], None]) -> None:
-        if self._socket is None:
-            self._resource.write_raw(message)
-            return
         report = self._pacer(progress)
+        if self._socket is None:
+            # PyVISA-py ends the message with every write, and times each of its own pieces.
+            whole = self._session is not None or len(message) <= _VENDOR_PIECE
+            self._resource.write_raw(message if whole else self._write_all_but_the_end(message, report))
+            return
         for start in range(0, len(message), _WRITE_PIECE):
             if not select.select([], [self._socket], [], self._timeout_s)[1]:
                 raise TimeoutError(f"it stopped reading after {start} bytes")
             self._resource.write_raw(message[start : start + _WRITE_PIECE])
             report(start)
+
+    def _write_all_but_the_end(self, message: bytes, report: Callable[[int], None]) -> bytes:
+        *starts, last = range(0, len(message), _VENDOR_PIECE)
+        ends, self._resource.send_end = self._resource.send_end, False
+        for start in starts:
+            self._resource.write_raw(message[start : start + _VENDOR_PIECE])
+            report(start)
+        self._resource.send_end = ends
+        return message[last:]
+
+    def line_within(self, wait_s: float) -> bytes | None:
+        """None if there is silence, after which the link can still be used."""
+        try:
+            return self.read_line(wait_s - self._timeout_s)
+        except Exception as error:
+            if not is_timeout(error):
+                raise
+        self._resource.timeout = _milliseconds(self._timeout_s)
+        return None
 
     def read_line(self, extra_s: float = 0.0) -> bytes:
         self._await_reply(self._timeout_s + extra_s)
@@ -99,7 +136,7 @@ class Link:
     def read_exactly(self, count: int, progress: Callable[[int], None] = lambda done: None) -> bytearray:
         data, report = bytearray(), self._pacer(progress)
         while len(data) < count:
-            data += (piece := self._read_binary(size := min(count - len(data), _READ_PIECE)))
+            data += (piece := self._read_binary(size := min(count - len(data), self._piece)))
             if len(piece) < size:
                 raise EOFError(f"the reply ends {count - len(data)} bytes early")
             report(len(data))
@@ -107,7 +144,7 @@ class Link:
 
     def read_to_end(self, count: int, progress: Callable[[int], None], *, terminated: bool) -> bytearray:
         """The last ``count`` bytes of a reply, which a newline follows if ``terminated``, and else may."""
-        if self._is_stream:  # a newline that may not come is left for the next read to skip
+        if self.is_stream:  # a newline that may not come is left for the next read to skip
             data = self.read_exactly(count, progress)
             rest = self.read_line() if terminated else b""
         else:  # an unread byte would make the next command an error, so ask for more than there is
@@ -123,11 +160,15 @@ class Link:
 
     def _read_binary(self, count: int) -> bytes:
         """Fewer only where the link marks the end of a message. Reading on past it would spin for ever."""
-        self._await_reply(self._timeout_s)
-        self._resource.read_termination = None  # newlines in the data would cut the read short
-        data = self._resource.read_bytes(count, count, break_on_termchar=not self._is_stream)
-        self._resource.read_termination = "\n"
-        return bytes(data)
+        if not self._surplus:
+            self._await_reply(self._timeout_s)
+            self._resource.read_termination = None  # newlines in the data would cut the read short
+            # If a USB device sends less than was asked, PyVISA-py reads on to the end of the message.
+            self._surplus += self._resource.read_bytes(count, count, break_on_termchar=not self.is_stream)
+            self._resource.read_termination = "\n"
+        data = bytes(self._surplus[:count])
+        del self._surplus[:count]
+        return data
 
     def _pacer(self, progress: Callable[[int], None]) -> Callable[[int], None]:
         """Pass progress on once a second, so that a long transfer does not look like a hang."""

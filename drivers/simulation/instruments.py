@@ -118,17 +118,21 @@ class SimSupply(_Simulated):
 
     def set_voltage(self, voltage_v: float) -> None:
         self._state["voltage_v"] = voltage_v
-        self._world.set_bias(self._terminal, self.measure_voltage_v())
+        self._world.set_bias(self._terminal, self._given_v())
 
     def set_output(self, on: bool) -> None:
         self._state["on"] = on
-        self._world.set_bias(self._terminal, self.measure_voltage_v())
+        self._world.set_bias(self._terminal, self._given_v())
 
     def is_on(self) -> bool:
         return bool(self._state["on"])
 
-    def measure_voltage_v(self) -> float:
+    def _given_v(self) -> float:
         return float(self._state["voltage_v"]) if self.is_on() else 0.0
+
+    def measure_voltage_v(self) -> float:
+        """In constant current the voltage falls, here as it would across a resistor."""
+        return self._given_v() * (self.measure_current_a() / self._demand_a() if self.is_limiting() else 1.0)
 
     def _demand_a(self) -> float:
         return self._world.drain_current_a() if self._terminal == "drain" and self.is_on() else 0.0

@@ -19,6 +19,7 @@ from scipy import fft
 from calibration.paths import RfPath, parse_touchstone
 from captures.text import read_text
 from drivers.simulation import impairments
+from drivers.simulation.clock import Clock
 from drivers.simulation.truth import Simulation
 from waveforms.arrays import Complex, Real
 from waveforms.channels import Channel, doubly_dispersive_channel, rayleigh_channel
@@ -81,6 +82,7 @@ class World:
     def __init__(self, truth: Simulation | None = None, wiring: Wiring | None = None) -> None:
         self.truth = truth or Simulation()
         self.wiring = wiring or Wiring()
+        self.clock = Clock()
         self.events: list[str] = []  # "rf on", "rf off", "gate -5.000", "drain 28.000", in order
         self.harm: list[str] = []  # what would have damaged real hardware
         self.gate_v = self.drain_v = self.attenuation_db = 0.0
@@ -90,6 +92,7 @@ class World:
         self._connection: Connection = "amplifier"
         self._drive: _Signal | None = None
         self._amplified: _Signal | None = None
+        self._drawn: tuple[_Signal, float, float] | None = None  # output, quiescent and whole current
         self._lock = threading.RLock()
         self.begin_point("", "")
 
@@ -144,7 +147,7 @@ class World:
         with self._lock:
             if self.rf_on:
                 self.events.append("rf off")
-            self._drive = self._amplified = None
+            self._drive = self._amplified = self._drawn = None
 
     def set_attenuation(self, attenuation_db: float) -> None:
         with self._lock:
@@ -183,9 +186,13 @@ class World:
             quiescent, output = self._quiescent_a(), self._output()
             if output is None or not quiescent or self._connection != "amplifier" or self.drain_v <= 1:
                 return quiescent
+            if self._drawn and self._drawn[0] is output and self._drawn[1] == quiescent:
+                return self._drawn[2]
             top = self._amplifier.saturation_amplitude * self._swing
             full_a = top**2 * 1e-3 / (self.truth.amplifier.peak_efficiency * self.drain_v)
-            return float(np.mean(np.hypot(quiescent, np.abs(output.samples) * (full_a / top)), dtype=float))
+            mean_a = np.mean(np.hypot(quiescent, np.abs(output.samples) * (full_a / top)), dtype=float)
+            self._drawn = output, quiescent, float(mean_a)
+            return float(mean_a)
 
     def _output(self) -> _Signal | None:
         """The signal that enters the output path."""

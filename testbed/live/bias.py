@@ -1,5 +1,6 @@
 """Gate and drain, brought up in the order that a depletion-mode device survives, and watched after that."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,16 +8,26 @@ from dataclasses import dataclass
 from drivers.roles import InstrumentError, Supply
 from testbed.config.bench import Bias
 from testbed.config.reading import validate
+from testbed.live.quiescent import GateSearch
 from testbed.live.safety import UnsafeError
+from testbed.live.settling import await_voltage, steady
 
+_log = logging.getLogger("testbed")
 _LOOKS, _LOOK_S = 6, 0.2  # a supply's meters may show what was true some tenths of a second ago
 _DRIFT_RATIO = 2.0  # warming and trapping move a sound device's idle current by less
 _METER_A = 0.005
+_REFRESH_S = 0.25  # allowed for an ammeter, which cannot be timed before current flows
+_SLOWEST_S = 2.0  # the most of a supply's delay that is put down to its meters
+_VISIBLE_V = 0.02  # a smaller step may not show on a voltmeter
+
+
+def _tolerance_v(wanted_v: float) -> float:
+    return 0.1 + 0.03 * abs(wanted_v)
 
 
 def _require_voltage(name: str, supply: Supply, wanted_v: float) -> float:
     found_v = supply.measure_voltage_v()
-    if not abs(found_v - wanted_v) <= 0.1 + 0.03 * abs(wanted_v):
+    if not abs(found_v - wanted_v) <= _tolerance_v(wanted_v):
         raise InstrumentError(
             f"{name}: it measures {found_v:.2f} V, not {wanted_v:.2f} V; check its leads and polarity"
         )
@@ -54,6 +65,16 @@ class Biasing:
     wait: Callable[[float], None]
     gate_v: float = 0.0
     idle_a: float = 0.0  # the drain current once the bias was up
+    # The longest that each has been seen to take, from a command to the reading that shows it.
+    drain_delay_s: float = 0.0
+    gate_on_delay_s: float = 0.0
+    gate_step_delay_s: float | None = None
+
+    @property
+    def hold_s(self) -> float:
+        """For how long the drain's meters may lag. A ``settle_s`` of 0 trusts them until they are seen to."""
+        settle_s = self.settings.settle_s
+        return max(settle_s, _REFRESH_S if settle_s else 0.0, min(self.drain_delay_s, _SLOWEST_S))
 
     def check(self) -> None:
         bias = self.settings
@@ -63,7 +84,10 @@ class Biasing:
                 self.gate.check(voltage_v, bias.gate_limit_a)
 
     def _drain_current_a(self) -> float:
-        current_a, limit_a = self.drain.measure_current_a(), self.settings.drain_limit_a
+        return self._within_limit(self.drain.measure_current_a())
+
+    def _within_limit(self, current_a: float) -> float:
+        limit_a = self.settings.drain_limit_a
         if self.drain.is_limiting() or not current_a < limit_a:
             raise InstrumentError(
                 f"drain: overcurrent at bias.drain_limit_a = {limit_a:g} A; check the amplifier and its load"
@@ -83,66 +107,106 @@ class Biasing:
             f"(bias.gate_limit_a = {self.settings.gate_limit_a:g} A). Likely causes: {causes}"
         )
 
-    def _set_gate(self, gate: Supply, voltage_v: float) -> None:
-        self.gate_v = round(voltage_v, 3)
-        gate.set_voltage(self.gate_v)
-        self.wait(self.settings.settle_s)
-
     def up(self) -> None:
         """From a bench whose drain is confirmed off."""
-        bias, drain, gate = self.settings, self.drain, self.gate
+        bias, gate = self.settings, self.gate
         if gate and bias.pinch_off_v is not None:
-            gate.set_current_limit(bias.gate_limit_a)
-            self._set_gate(gate, bias.pinch_off_v)
-            gate.set_output(True)
-            self.wait(bias.settle_s)
-            if self._persists(gate.is_limiting):  # for a moment it does, into a capacitor
-                raise self._gate_limits(gate, "gate and drain are swapped, or the gate is shorted or damaged")
-            _require_voltage("gate", gate, bias.pinch_off_v)
-        drain.set_current_limit(bias.drain_limit_a)
-        drain.set_voltage(0.0)
-        drain.set_output(True)
+            self._pinch_off(gate, bias.pinch_off_v)
+        self.drain.set_current_limit(bias.drain_limit_a)
+        self.drain.set_voltage(0.0)
+        self.drain.set_output(True)
         steps = math.ceil(bias.drain_v / bias.drain_step_v)
         for step in range(1, steps + 1):
-            drain.set_voltage(round(bias.drain_v * step / steps, 3))
-            self.wait(bias.settle_s)
-            self.idle_a = self._drain_current_a()
-            if bias.quiescent_a is not None and self.idle_a > bias.quiescent_a / 2:
-                raise InstrumentError(
-                    f"drain: {self.idle_a:.3f} A flows with the gate at bias.pinch_off_v; check it and the gate's lead"
-                )
-            if gate and gate.is_limiting():
-                raise self._gate_limits(gate, "the device leaks from drain to gate, or their leads touch")
-        _require_voltage("drain", drain, bias.drain_v)
+            self._raise_drain(round(bias.drain_v * step / steps, 3))
         if gate and bias.quiescent_a is not None and bias.max_gate_v is not None:
-            self._set_quiescent(gate, bias.quiescent_a, bias.max_gate_v)
+            self._set_quiescent(gate, GateSearch(bias.quiescent_a, bias.gate_step_v, bias.max_gate_v))
         else:
             self._await_own_bias()
+
+    def _pinch_off(self, gate: Supply, pinch_off_v: float) -> None:
+        gate.set_current_limit(self.settings.gate_limit_a)
+        self.gate_v = round(pinch_off_v, 3)
+        gate.set_voltage(self.gate_v)
+        gate.set_output(True)
+        arrival = await_voltage(gate.measure_voltage_v, pinch_off_v, _tolerance_v(pinch_off_v), self.wait)
+        if arrival.arrived:
+            self.gate_on_delay_s = max(self.gate_on_delay_s, arrival.took_s)
+            # The reading may date from before the gate was last switched off, so it has to last.
+            self.wait(max(2 * self.hold_s, min(self.gate_on_delay_s, _SLOWEST_S)))
+            arrival = await_voltage(gate.measure_voltage_v, pinch_off_v, _tolerance_v(pinch_off_v), self.wait)
+        if self._persists(gate.is_limiting) if arrival.arrived else gate.is_limiting():
+            raise self._gate_limits(gate, "gate and drain are swapped, or the gate is shorted or damaged")
+        _require_voltage("gate", gate, pinch_off_v)
+
+    def _raise_drain(self, voltage_v: float) -> None:
+        bias, drain = self.settings, self.drain
+        drain.set_voltage(voltage_v)
+        arrival = await_voltage(drain.measure_voltage_v, voltage_v, _tolerance_v(voltage_v), self.wait)
+        most_a = bias.drain_limit_a if bias.quiescent_a is None else bias.quiescent_a / 2
+        if arrival.arrived:
+            self.drain_delay_s = max(self.drain_delay_s, arrival.took_s)
+            self.wait(self.hold_s)
+            # For a moment the meter may show the current that charged the capacitors.
+            self._persists(lambda: drain.measure_current_a() >= most_a)
+        self.idle_a = self._drain_current_a()
+        if bias.quiescent_a is not None and self.idle_a > most_a:
+            raise InstrumentError(
+                f"drain: {self.idle_a:.3f} A flows with the gate at bias.pinch_off_v; check it and the gate's lead"
+            )
+        if self.gate and self.gate.is_limiting():
+            raise self._gate_limits(self.gate, "the device leaks from drain to gate, or their leads touch")
+        if not arrival.arrived:
+            _require_voltage("drain", drain, voltage_v)
 
     def _await_own_bias(self) -> None:
         """A module with its own bias network may take a moment to switch itself on."""
         self.wait(_LOOKS * _LOOK_S)
         self.idle_a = self._drain_current_a()
 
-    def _set_quiescent(self, gate: Supply, wanted_a: float, highest_v: float) -> None:
-        """Step up until the current is reached, then halve the last step."""
-        below_v, above_v = self.gate_v, None
-        while True:
-            next_v = (
-                min(below_v + self.settings.gate_step_v, highest_v)
-                if above_v is None
-                else (below_v + above_v) / 2
-            )
-            if round(next_v, 3) in (below_v, above_v):
-                raise InstrumentError(
-                    f"gate: no voltage up to {self.gate_v:g} V gives bias.quiescent_a = {wanted_a:g} A; "
-                    "check the drain's lead, bias.max_gate_v and the supply's resolution"
-                )
-            self._set_gate(gate, next_v)
-            self.idle_a = self._drain_current_a()
-            if abs(self.idle_a - wanted_a) <= max(0.05 * wanted_a, 0.001):
+    def _move_gate(self, gate: Supply, voltage_v: float) -> None:
+        """Return once the gate is there: as its voltmeter shows, or else after as long as a step has taken."""
+        step_v, from_v = voltage_v - self.gate_v, gate.measure_voltage_v()
+        self.gate_v = voltage_v
+        gate.set_voltage(voltage_v)
+        if abs(step_v) < _VISIBLE_V - 1e-6:
+            delay_s = self.gate_step_delay_s
+            self.wait(min(self.gate_on_delay_s, _SLOWEST_S) if delay_s is None else delay_s)
+            return
+        # From the last reading, since a voltmeter's own error may be as large as a step.
+        within_v = max(abs(step_v) / 4, 0.0101)
+        arrival = await_voltage(gate.measure_voltage_v, from_v + step_v, within_v, self.wait)
+        if arrival.arrived:
+            self.gate_step_delay_s = max(self.gate_step_delay_s or 0.0, arrival.took_s)
+        else:
+            _require_voltage("gate", gate, voltage_v)
+
+    def _try_gate(self, gate: Supply, voltage_v: float, wanted_a: float) -> float:
+        alarm_a = 2 * wanted_a if voltage_v > self.gate_v else math.inf
+        self._move_gate(gate, voltage_v)
+        within_a = max(0.01 * wanted_a, 0.0011)
+        current_a = steady(self.drain.measure_current_a, within_a, self.hold_s, self.wait, alarm_a)
+        self.idle_a = self._within_limit(current_a)
+        return current_a
+
+    def _set_quiescent(self, gate: Supply, search: GateSearch) -> None:
+        wanted_a = search.wanted_a
+        search.tried[self.gate_v] = self.idle_a
+        while (next_v := search.next_v()) is not None:
+            search.tried[next_v] = self._try_gate(gate, next_v, wanted_a)
+            if abs(self.idle_a - wanted_a) <= search.tolerance_a:
                 return
-            below_v, above_v = (self.gate_v, above_v) if self.idle_a < wanted_a else (below_v, self.gate_v)
+        # The supply's steps are too coarse for the tolerance, so the nearest has to do.
+        if search.passed and abs(self._try_gate(gate, search.nearest_v, wanted_a) - wanted_a) <= wanted_a / 2:
+            _log.warning(
+                "the gate supply's nearest step gives %.4g A for bias.quiescent_a = %g A",
+                self.idle_a,
+                wanted_a,
+            )
+            return
+        raise InstrumentError(
+            f"gate: no voltage up to {max(search.tried):g} V gives bias.quiescent_a = {wanted_a:g} A; "
+            "check the drain's lead, bias.max_gate_v and the supply's resolution"
+        )
 
     def read(self) -> OperatingPoint:
         """Overcurrent, or a gate that draws current, has drifted or has let go, is an error."""

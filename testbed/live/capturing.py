@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
+from time import monotonic
 
 import numpy as np
 
@@ -30,7 +31,13 @@ def _burst(
     chain, frequency_hz, meter_dbm = control.chain, control.drive(input_dbm).frequency_hz, None
     with control.transmitting(input_dbm) as actual_dbm:
         control.wait(capturing.settle_s)
+        began_s = monotonic()
         capture = control.capture(duration_s)
+        if (
+            control.biasing and sensed and capturing.settle_s
+        ):  # or the ammeter may still show the idle current
+            taken_s = monotonic() - began_s if control.rig.mode == "hardware" else 0.0
+            control.wait(max(control.biasing.hold_s - capturing.settle_s - taken_s, 0.0))
         time, bias = datetime.now(UTC).isoformat(), control.read_bias()
         if control.meter and chain.meter_path and sensed:
             reading_dbm = max(control.meter.read_dbm(frequency_hz), -200.0)

@@ -72,6 +72,8 @@ class Rig:
         self.context = Context()
         self.instruments: dict[str, Any] = {}
         self.world = None if self.mode == "hardware" else build_world(bench, folder)
+        if self.world:
+            self.world.clock.virtual = True
         self._stack = contextlib.ExitStack()
         self._lab: Any = None
         self._attached: dict[str, InstrumentSettings] = {}
