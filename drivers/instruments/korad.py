@@ -11,7 +11,8 @@ from drivers.roles import InstrumentError, UnsupportedError
 from drivers.settings import IDENTITY_ADVICE, SupplySettings
 
 _IDENTITY = re.compile(
-    r"(KORAD ?K[AD](3005|6005|6003)P|TENMA ?72-(25(35|40|50)|27(05|10))|VELLEMAN ?(LAB)?PS3005D|RND ?320-K[AD]3005P)[ -~]*"
+    r"(KORAD ?K[AD](3005|6005|6003)P|TENMA ?72-(25(35|40|50)|27(05|10))"
+    r"|VELLEMAN ?(LAB)?PS3005D|RND ?320-K[AD]3005P)[ -~]*"
 )
 _CONSTANT_VOLTAGE, _OUTPUT_ON = 0x01, 0x40
 # Volts and amperes, as libsigrok has them. Any other model is taken for the usual one.

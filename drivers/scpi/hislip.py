@@ -4,23 +4,21 @@ In that mode an instrument numbers its replies by itself, and PyVISA-py discards
 the last command. We never have two questions open, and reconnect after a failure, so the numbers are not needed.
 """
 
+from importlib import import_module
 from typing import Any
 
+_MODULE = "pyvisa_py.protocols.hislip"
 _OVERLAPPED = 1  # in the features that a device clear agrees on
 
 
 def silence() -> None:
     """It prints a line about such an instrument, which would spoil ``--json``."""
-    from pyvisa_py.protocols import hislip
-
-    vars(hislip)["print"] = lambda *_: None
+    vars(import_module(_MODULE))["print"] = lambda *_: None
 
 
 def allow_overlap(interface: Any) -> None:
     """Before the device clear: ask for the synchronized mode, and cope if that is not granted."""
-    from pyvisa_py.protocols import hislip
-
-    agree = interface.device_clear_complete
+    hislip, agree = import_module(_MODULE), interface.device_clear_complete
 
     def next_data_header() -> tuple[str, int]:
         while (header := hislip.RxHeader(interface._sync)).msg_type not in ("Data", "DataEnd"):
