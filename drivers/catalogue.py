@@ -40,15 +40,18 @@ CATALOGUE: dict[str, dict[str, Entry]] = {
         "keysight-e36xx": Entry("instruments.keysight_e36xx:KeysightE36xx", "emulators.supplies:E36xx"),
         "rigol-dp800": Entry("instruments.rigol_dp800:RigolDp800", "emulators.supplies:Dp800"),
         "korad": Entry("instruments.korad:Korad", "emulators.serial_devices:Ka3005p"),
+        "scpi": Entry("instruments.scpi_supply:DescribedSupply", "emulators.described:AnySupply"),
     },
     "attenuator": {
         "sim": Entry("simulation.instruments:SimAttenuator"),
         "adaura": Entry("instruments.adaura:Adaura", "emulators.serial_devices:StepAttenuator"),
+        "scpi": Entry("instruments.scpi_attenuator:DescribedAttenuator", "emulators.described:AnyAttenuator"),
     },
     "power_meter": {
         "sim": Entry("simulation.instruments:SimPowerMeter"),
         "rs-nrp": Entry("instruments.rs_nrp:RsNrp", "emulators.sensors:Nrp"),
         "keysight-u2000": Entry("instruments.keysight_u2000:KeysightU2000", "emulators.sensors:U2000"),
+        "scpi": Entry("instruments.scpi_meter:DescribedMeter", "emulators.described:AnyMeter"),
     },
 }
 

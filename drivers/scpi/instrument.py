@@ -6,6 +6,7 @@ from typing import ClassVar
 from drivers.context import Context
 from drivers.roles import ReadBack, UnsupportedError
 from drivers.scpi.session import Dialect, ScpiSettings, Session
+from drivers.scpi.survey import SurveySession
 
 
 class ScpiInstrument:
@@ -17,7 +18,14 @@ class ScpiInstrument:
         self._name = name
         self._state: ReadBack = {}
         self._limits: dict[str, float] = {}
-        self._scpi = Session(settings, context, name, self.DIALECT)
+        self._scpi: Session
+        if context.survey:
+            self._scpi = SurveySession(settings, context, name, self._dialect(), context.survey)
+        else:
+            self._scpi = Session(settings, context, name, self._dialect())
+
+    def _dialect(self) -> Dialect:
+        return self.DIALECT
 
     @property
     def scpi(self) -> Session:

@@ -40,7 +40,7 @@ class Session(Connection):
             reply = self._ask_or_none(link, both, min(self._settings.timeout_s, _OPTIONAL_S))
         if answer := (reply or "").partition(";")[2].strip():
             return answer
-        if any(re.match(r"-?1\d\d\b", error) for error in self._errors()):  # it does not know the command
+        if any(re.match(r"-?1\d\d\b", error) for error in self.take_errors()):  # it does not know the command
             lacking.add(query)
         return None
 
@@ -52,7 +52,7 @@ class Session(Connection):
         """Send a setting that some units refuse, and say whether it was taken. If ``exact`` it must read back."""
         with self.strict():
             self.write(command := f"{header} {_spell(value)}")
-        if self._errors():
+        if self.take_errors():
             self.notes.setdefault("lacking", set()).add(command)
             return False
         if exact:
@@ -182,16 +182,19 @@ class Session(Connection):
         with self._exchange(command) as link:
             self._send(link, command)
             data = read_block(link, size, lambda done: self._note(f"< ({done} bytes so far)"))
-            self._note(f"< <{len(data)} bytes>")
+            self._note(f"< {self._shown(data)}")
         self.raise_errors(command)
         return data
 
+    def _shown(self, block: bytearray) -> str:
+        return f"<{len(block)} bytes>"
+
     def raise_errors(self, after: str) -> None:
         """Empty the error queue, and raise what was in it."""
-        if errors := self._errors():
+        if errors := self.take_errors():
             raise self.error(f"after {after} it reports {'; '.join(errors[:3])}")
 
-    def _errors(self) -> list[str]:
+    def take_errors(self) -> list[str]:
         query, errors = self._dialect.error_query, list[str]()
         if self._dialect.events_first:
             if int(self.number("*ESR?")) & _ERROR_EVENTS:
