@@ -33,8 +33,8 @@ class Lab:
         # after the first are left out, so that the same run always gives the same list.
         self.commands: list[tuple[str, str]] = []
         self.emulators: dict[str, Emulator] = {}
-        # These answer in place of their emulators: from a message's text to the reply.
-        self.witnesses: dict[Emulator, Callable[[str], bytes]] = {}
+        # These answer in place of their emulators: from a message's text and the emulator's reply, to theirs.
+        self.witnesses: dict[Emulator, Callable[[str, bytes], bytes]] = {}
         self._servers: list[tuple[tuple[str, str], Server]] = []
         self._faults: dict[int, tuple[Fault, bool]] = {}
         self._dead: dict[Emulator, Fault] = {}
@@ -108,6 +108,6 @@ class Lab:
             return None
         if fault == "timeout":
             return b""
-        if witness := self.witnesses.get(emulator):
-            return witness(emulator.describe(message))
-        return emulator.reject(message) if fault else emulator.execute(message)
+        reply = emulator.reject(message) if fault else emulator.execute(message)
+        witness = self.witnesses.get(emulator)
+        return witness(emulator.describe(message), reply) if witness else reply

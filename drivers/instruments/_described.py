@@ -2,6 +2,7 @@
 
 import re
 import time
+from dataclasses import replace
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
@@ -38,7 +39,7 @@ Query = Annotated[str, _kind(questions=1, values=0)]
 class DescribedSettings(ScpiSettings):
     identity: str  # which the reply to *IDN? must hold
     channel: int = Field(default=1, ge=1, le=8)
-    setup: list[Command] = []
+    setup: list[Command] = Field(default_factory=list)
     get_error: Query | None = None
     terminator: Literal["\n", "\r\n"] = "\n"
     pause_s: float = Field(default=0.0, ge=0, le=2)  # after a command
@@ -48,19 +49,21 @@ class DescribedSettings(ScpiSettings):
 
 
 class Described(ScpiInstrument):
+    DIALECT = Dialect("", "", common_commands=False)
+
     def __init__(self, settings: DescribedSettings, context: Context, name: str) -> None:
         self._keys = settings
         super().__init__(settings, context, name)
 
     def _dialect(self) -> Dialect:
         keys = self._keys
-        return Dialect(
-            f"an instrument whose identity holds {keys.identity!r}",
-            ".*" + re.escape(re.sub(r"\s*,\s*", ",", keys.identity.strip())),
+        return replace(
+            self.DIALECT,
+            kind=f"an instrument whose identity holds {keys.identity!r}",
+            identity=".*" + re.escape(re.sub(r"\s*,\s*", ",", keys.identity.strip())),
             error_query=keys.spell(keys.get_error or ""),
             serial_terminator=keys.terminator,
             terminator=keys.terminator,
-            common_commands=False,
         )
 
     def _write(self, text: str, value: str = "") -> str:

@@ -16,7 +16,7 @@ _log = logging.getLogger("testbed")
 _LOOKS, _LOOK_S = 6, 0.2  # a supply's meters may show what was true some tenths of a second ago
 _DRIFT_RATIO = 2.0  # warming and trapping move a sound device's idle current by less
 _METER_A = 0.005
-_REFRESH_S = 0.25  # allowed for an ammeter, which cannot be timed before current flows
+REFRESH_S = 0.25  # allowed for an ammeter, which cannot be timed before current flows
 _SLOWEST_S = 2.0  # the most of a supply's delay that is put down to its meters
 _VISIBLE_V = 0.02  # a smaller step may not show on a voltmeter
 
@@ -74,7 +74,7 @@ class Biasing:
     def hold_s(self) -> float:
         """For how long the drain's meters may lag. A ``settle_s`` of 0 trusts them until they are seen to."""
         settle_s = self.settings.settle_s
-        return max(settle_s, _REFRESH_S if settle_s else 0.0, min(self.drain_delay_s, _SLOWEST_S))
+        return max(settle_s, REFRESH_S if settle_s else 0.0, min(self.drain_delay_s, _SLOWEST_S))
 
     def check(self) -> None:
         bias = self.settings

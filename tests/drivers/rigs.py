@@ -22,14 +22,51 @@ _FOR_DRIVER = {
     "usrp": {"address": "type=stand-in"},
     "soapy": {"address": "driver=stand-in"},
 }
+# For the ``scpi`` driver, by role. These are also the commands of the emulated DP832 and NRP.
+DESCRIBED = {
+    "supply": {
+        "identity": "DP832",
+        "max_v": 30,
+        "max_a": 3,
+        "set_voltage": ":SOUR{channel}:VOLT {value}",
+        "get_voltage": ":SOUR{channel}:VOLT?",
+        "set_current_limit": ":SOUR{channel}:CURR {value}",
+        "get_current_limit": ":SOUR{channel}:CURR?",
+        "output_on": ":OUTP CH{channel},ON",
+        "output_off": ":OUTP CH{channel},OFF",
+        "get_output": ":OUTP? CH{channel}",
+        "measure_voltage": ":MEAS:VOLT? CH{channel}",
+        "measure_current": ":MEAS:CURR? CH{channel}",
+        "get_error": "SYST:ERR?",
+    },
+    "attenuator": {
+        "identity": "",
+        "step_db": 0.25,
+        "set_attenuation": "ATT {value}",
+        "get_attenuation": "ATT?",
+    },
+    "power_meter": {
+        "identity": "NRP",
+        "setup": ["*RST", "UNIT:POW W"],
+        "set_frequency": "SENS:FREQ {value}",
+        "get_frequency": "SENS:FREQ?",
+        "read_power": "INIT;:FETC?",
+        "unit": "W",
+        "zero": "CAL:ZERO:AUTO ONCE",
+        "get_error": "SYST:ERR?",
+    },
+}
 
 
 class Rig(ExitStack):
     """The amplifier gives 30 dB and the output path takes 40, so the receiver gets the level less 10 dB."""
 
-    def __init__(self, **wiring):
+    def __init__(self, instruments=None, **wiring):
         super().__init__()
-        self.world = World(Simulation(frequency_offset_hz=0, clock_offset_ppm=0), Wiring(**wiring))
+        self.world = World(
+            Simulation(frequency_offset_hz=0, clock_offset_ppm=0, instruments=instruments), Wiring(**wiring)
+        )
+        self.world.clock.virtual = instruments is not None
         self.lab = self.enter_context(Lab(self.world))
         self.context = Context(uhd=StandIn(self.world))
         self.context.soapy = soapy.StandIn(self.world)
@@ -39,6 +76,8 @@ class Rig(ExitStack):
         role = "supply" if name in ("gate", "drain") else name
         cls = catalogue.load(catalogue.find(role, driver).driver)
         keys = {"timeout_s": 5} | _REQUIRED.get(role, {}) | _FOR_DRIVER.get(driver, {}) | keys
+        if driver == "scpi":
+            keys = DESCRIBED[role] | keys
         if driver == "usrp" and role == "source":
             keys = {"full_scale_dbm": 0} | keys
         settings = cls.Settings(driver=driver, **keys)

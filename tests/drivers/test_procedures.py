@@ -72,6 +72,11 @@ CASES = [
 ] + [pytest.param(supply, "keysight-e36xx", {"model": "E3631A"}, id="E3631A")]
 
 
+def file_of(procedure, driver, keys):
+    stem = f"scpi-{procedure.__name__}" if driver == "scpi" else keys.get("model", driver)
+    return TRANSCRIPTS / f"{stem}.txt"
+
+
 def name_of(procedure):
     return "drain" if procedure is supply else procedure.__name__
 
@@ -82,7 +87,7 @@ def test_exact_commands(rig, procedure, driver, keys):
     instrument = rig.open(name_of(procedure), driver, **keys)
     assert procedure(rig, instrument) == pytest.approx(EXPECTED[procedure], abs=0.05)
     instrument.close()
-    file = TRANSCRIPTS / f"{keys.get('model', driver)}.txt"
+    file = file_of(procedure, driver, keys)
     if os.environ.get("FRFDM_RECORD") == "1":
         file.write_text("".join(f"{text}\n" for text in rig.sent()), encoding="utf-8")
     assert rig.sent() == file.read_text(encoding="utf-8").splitlines()
@@ -91,7 +96,7 @@ def test_exact_commands(rig, procedure, driver, keys):
 @pytest.mark.parametrize("kind", ["timeout", "error", "drop"])
 @pytest.mark.parametrize(("procedure", "driver", "keys"), CASES)
 def test_a_fault_is_an_error_or_harmless_and_the_driver_recovers(procedure, driver, keys, kind):
-    count = len((TRANSCRIPTS / f"{keys.get('model', driver)}.txt").read_text(encoding="utf-8").splitlines())
+    count = len(file_of(procedure, driver, keys).read_text(encoding="utf-8").splitlines())
     sample = {"timeout": count - 2, "error": 2 * count // 3, "drop": count // 2}[kind]
     for at in range(count) if EVERY else [sample]:
         with Rig() as rig:

@@ -4,11 +4,15 @@ import socket
 import threading
 import time
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
+import pyvisa
 
 from drivers.context import Context
+from drivers.instruments.rigol_dp800 import RigolDp800
 from drivers.roles import InstrumentError
+from drivers.scpi.blocks import read_block
 from drivers.scpi.link import Link
 from drivers.scpi.session import Dialect, ScpiSettings, Session
 from tests.drivers.rigs import QUICK_S
@@ -236,3 +240,101 @@ def test_a_long_operation_may_take_its_duration(connect):
     session = connect({b"INIT;*OPC;*ESR?": lambda: time.sleep(1.5 * QUICK_S) or b"1\n"}, timeout_s=QUICK_S)
     session.run("INIT", duration_s=5)
     assert session.connected
+
+
+@pytest.mark.parametrize("transport", ["socket", "hislip"])
+def test_a_sequential_command_may_hold_its_reply_for_the_busy_timeout(connect, transport):
+    slow = {b"*RST;*OPC;*ESR?": lambda: time.sleep(2.2 * QUICK_S) or b"1\n"}
+    session = connect(slow, transport, timeout_s=QUICK_S)
+    session.run("*RST")
+    assert (session.connected, session.query("NEXT?")) == (True, "next")
+
+
+@pytest.mark.parametrize(
+    ("replies", "options"), [({}, {}), ({b"X;*OPC;*ESR?": lambda: time.sleep(3) or b""}, {"rf_on": True})]
+)
+def test_but_not_if_it_was_lost_or_rf_is_on(connect, replies, options):
+    with pytest.raises(InstrumentError, match=f"timed out after {QUICK_S} s"):
+        connect(replies, timeout_s=QUICK_S).run("X", **options)
+
+
+def test_a_setting_that_takes_effect_at_the_end_of_its_message(connect):
+    held, answer = [b"1\n"], scripted({})
+
+    def deferring(message):
+        reply = held[0] if b"RATE?" in message else b"0\n" if b";" in message else answer(message)
+        held[0] = b"5\n" if message.startswith(b"RATE 5") else held[0]
+        return reply
+
+    assert connect(deferring).set("RATE", 5) == 5
+
+
+@pytest.mark.parametrize("transport", ["socket", "vxi11"])
+@pytest.mark.parametrize(("reply", "answer"), [(b"0;7\n", "7"), (b"4\n", None), (b"", None)])
+def test_an_optional_query_costs_neither_the_connection_nor_the_set_up(connect, transport, reply, answer):
+    session = connect({b"*STB?;:NEW?": reply}, transport, timeout_s=QUICK_S)
+    session.applied["prepared"] = True
+    assert (session.optional("NEW?"), session.applied, session.query("NEXT?")) == (
+        answer,
+        {"prepared": True},
+        "next",
+    )
+
+
+def test_hislip_in_overlapped_mode(connect, capsys):
+    session = connect({b"DATA?": b"#41024" + DATA + b"\n"}, "hislip-overlapped", timeout_s=QUICK_S)
+    assert (session.download("DATA?", 1024), session.query("NEXT?")) == (DATA, "next")
+    assert capsys.readouterr().out == ""
+
+
+class OtherResource:
+    """A USB device behind a vendor's library. As PyVISA-py does, it reads to the end if a transfer is short."""
+
+    resource_class, interface_type, send_end = "INSTR", pyvisa.constants.InterfaceType.usb, True
+    visalib = session = None
+
+    def __init__(self, monkeypatch, reply=b"", transfer=0):
+        self.reply, self.transfer, self.writes = reply, transfer, []
+        manager = SimpleNamespace(open_resource=lambda *_, **__: self)
+        monkeypatch.setattr(pyvisa, "ResourceManager", lambda _: manager)
+
+    def clear(self):
+        pass
+
+    def write_raw(self, data):
+        self.writes.append((data, self.send_end))
+
+    def read_bytes(self, count, *_, **__):
+        if not self.reply:
+            raise TimeoutError
+        count = count if count <= self.transfer else len(self.reply)
+        data, self.reply = self.reply[:count], self.reply[count:]
+        return data
+
+
+@pytest.mark.parametrize("transfer", [65_536, 4096])
+def test_a_usb_device_that_sends_less_than_was_asked(monkeypatch, transfer):
+    """pyvisa-py pull request 470."""
+    OtherResource(monkeypatch, b"#71228800" + DATA * 1200 + b"\n", transfer)
+    assert read_block(Link("USB", "@py", 1), 1_228_800, lambda _: None) == DATA * 1200
+
+
+def test_a_vendors_library_gets_a_long_upload_in_pieces_of_one_message(monkeypatch):
+    resource = OtherResource(monkeypatch)
+    Link("USB", "@ivi", 1).write(DATA * 600, lambda _: None)
+    assert b"".join(data for data, _ in resource.writes) == DATA * 600
+    assert [end for _, end in resource.writes] == [False, False, True]
+
+
+def test_a_dp800_on_rs232_gets_cr_lf():
+    heard, answer = [], scripted({b"*IDN?": b"RIGOL TECHNOLOGIES,DP832,DP8,00.01.14\r\n"})
+    with serving(lambda message: heard.append(message) or answer(message)) as address:
+        address = f"ASRLsocket://127.0.0.1:{address.split('::')[2]}::INSTR"
+        RigolDp800(RigolDp800.Settings(driver="rigol-dp800", address=address), Context(), "drain").close()
+    assert heard == [b"*IDN?\r\n", b"*CLS\r\n", b"*STB?\r\n"]
+
+
+def test_any_identity_is_accepted_on_request_and_with_a_warning(connect, caplog):
+    session = connect({b"*IDN?": b"SOME BOX V2\n"}, any_identity=True)
+    assert (session.identity, session.query("NEXT?")) == ("SOME BOX V2", "next")
+    assert "at your own risk" in caplog.text

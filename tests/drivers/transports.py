@@ -1,10 +1,12 @@
 """Loopback servers that put a function from message to reply behind each kind of VISA link."""
 
+import itertools
 import socket
 import socketserver
 import struct
 import threading
 from contextlib import contextmanager, suppress
+from functools import partial
 
 IDENTITY = b"Maker,Box,1,2.0\n"
 _HISLIP = struct.Struct("!2sBBIQ")
@@ -58,8 +60,9 @@ def _vxi11(stream, send, answer):
         send(struct.pack("!I", 0x80000000 | len(reply)) + reply)
 
 
-def _hislip(stream, send, answer):
-    incoming = b""
+def _hislip(stream, send, answer, overlapped=False):
+    """Overlapped, it will have no other mode, and numbers its replies by itself."""
+    incoming, numbers = b"", itertools.count(0xFFFFFF00, 2)
     while header := stream.read(_HISLIP.size):
         _, kind, _, parameter, size = _HISLIP.unpack(header)
         payload = stream.read(size)
@@ -67,11 +70,15 @@ def _hislip(stream, send, answer):
             incoming += payload
             if kind == 7:
                 if reply := answer(incoming):
-                    send(_HISLIP.pack(b"HS", 7, 0, parameter, len(reply)) + reply)
+                    send(
+                        _HISLIP.pack(b"HS", 7, 0, next(numbers) if overlapped else parameter, len(reply))
+                        + reply
+                    )
                 incoming = b""
         else:  # opening each channel, the largest message, and the two halves of a device clear
             body = payload if kind == 15 else b""
-            send(_HISLIP.pack(b"HS", {0: 1, 17: 18, 15: 16, 19: 23, 8: 9}[kind], 0, 0, len(body)) + body)
+            mode = overlapped and kind in (0, 19, 8)
+            send(_HISLIP.pack(b"HS", {0: 1, 17: 18, 15: 16, 19: 23, 8: 9}[kind], mode, 0, len(body)) + body)
 
 
 TRANSPORTS = {
@@ -83,7 +90,9 @@ TRANSPORTS = {
 
 @contextmanager
 def serving(answer, transport="socket"):
-    protocol, address = TRANSPORTS[transport]
+    protocol, address = TRANSPORTS[transport.removesuffix("-overlapped")]
+    if transport.endswith("-overlapped"):
+        protocol = partial(protocol, overlapped=True)
 
     class Handler(socketserver.StreamRequestHandler):
         disable_nagle_algorithm = True

@@ -11,6 +11,7 @@ from typing import Any
 
 from drivers.settings import InstrumentSettings
 from drivers.survey import Failure
+from testbed.live.bias import REFRESH_S
 from testbed.live.selftest.transcript import Scrubber, transcript_text
 from testbed.live.selftest.trial import Timing, Trial, said
 
@@ -84,11 +85,8 @@ def _suggest(trial: Trial, tested: Tested, keys: InstrumentSettings) -> Iterator
             yield Suggestion(f"{name}.terminator", '"\\n"', "newer firmware is silent without it")
         elif getattr(keys, "pause_s", 1) < 0.55:
             yield Suggestion(f"{name}.pause_s", "0.55", "slow firmware drops a command that comes too soon")
-    if delay_s := tested.delay_s if name == "drain" else None:
-        value_s = math.ceil(delay_s * 20 - 1e-6) / 20
-        yield Suggestion(
-            "bias.settle_s", f"{value_s:g}", f"or more: the drain's meter lags by up to {value_s:g} s"
-        )
+    if name == "drain" and (delay_s := tested.delay_s or 0) > REFRESH_S:
+        yield Suggestion("bias.settle_s", f"{delay_s:.2g}", "the drain's meter took this long to follow")
 
 
 def _lacking(trial: Trial) -> Iterator[str]:

@@ -57,6 +57,9 @@ class Witness:
     def __init__(self, lines: Sequence[tuple[str, str]], serial: bool) -> None:
         self._serial, self._before = serial, ""
         self._answers: dict[tuple[str, str], deque[list[str]]] = defaultdict(deque)
+        self.unheard: dict[
+            str, None
+        ] = {}  # messages that the instrument never got, which the emulator answers
         self._usual: dict[str, list[str]] = {}
         for message, replies in _exchanges(lines):
             self._answers[self._key(message)].append(replies)
@@ -72,12 +75,14 @@ class Witness:
             self._before = message
         return message, ""
 
-    def __call__(self, message: str) -> bytes:
-        answers = self._answers.get(self._key(message))
-        if not answers:
-            replies = self._usual.get(message, [])
-        else:
+    def __call__(self, message: str, emulated: bytes) -> bytes:
+        if answers := self._answers.get(self._key(message)):
             replies = answers.popleft() if len(answers) > 1 else answers[0]
+        elif message in self._usual:
+            replies = self._usual[message]
+        else:
+            self.unheard[message] = None
+            return emulated
         return b"".join(map(self._encode, replies))
 
     def _encode(self, reply: str) -> bytes:
@@ -96,6 +101,7 @@ def _on_emulators(
     heard: Sequence[tuple[str, str]] | None = None,
 ) -> Trial:
     world, context, instruments = World(), Context(survey=survey), dict[str, Any]()
+    witnesses: dict[str, Witness] = {}
     world.clock.virtual = True
     world.connect("through")
     trial = Trial(instruments, context, values, world.clock.spend)
@@ -104,7 +110,7 @@ def _on_emulators(
         attached = {name: lab.attach(name, ROLES[name], keys) for name, keys in settings.items()}
         for emulator in set(lab.emulators.values()) if heard is not None else ():
             lines = [line for line in heard or () if lab.emulators.get(line[0]) is emulator]
-            lab.witnesses[emulator] = Witness(lines, emulator.SERIAL)
+            lab.witnesses[emulator] = witnesses[emulator.name] = Witness(lines, emulator.SERIAL)
 
         def connect(name: str) -> None:
             driver = catalogue.load(catalogue.find(ROLES[name], attached[name].driver).driver)
@@ -115,6 +121,9 @@ def _on_emulators(
         trial.find_on()
         trial.run()
         trial.ask_the_rest()
+    for name, witness in witnesses.items():
+        if witness.unheard:
+            trial.notes.append(f"{name}: the transcript does not have {', '.join(witness.unheard)}")
     return trial
 
 

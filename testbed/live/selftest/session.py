@@ -13,13 +13,14 @@ from drivers.contract.signals import CARRIER_HZ
 from drivers.roles import UnsupportedError
 from drivers.survey import Survey
 from testbed.config.setup import Setup
-from testbed.live import session
 from testbed.live.claim import Claim, claim_bench
+from testbed.live.guardian import Guardian
 from testbed.live.interrupts import Interrupts
 from testbed.live.safety import Chain, Drive
 from testbed.live.selftest.findings import SelfTest, summarise
 from testbed.live.selftest.replay import rehearse
 from testbed.live.selftest.trial import CREST_DB, Trial, Values, strictly
+from testbed.live.session import Session
 from testbed.live.shutdown import NotSafeError, Shutdown
 
 _log = logging.getLogger("testbed")
@@ -49,7 +50,7 @@ def _drive(setup: Setup, chain: Chain) -> tuple[Drive, float]:
     return replace(drive, input_dbm=input_dbm), rate_hz
 
 
-class _Session(session.Session):
+class _Session(Session):
     def __init__(self, claim: Claim) -> None:
         super().__init__(claim, powered=True)
         bench = claim.setup.bench
@@ -62,10 +63,10 @@ class _Session(session.Session):
             rate_hz=rate_hz,
             level_dbm=round(input_dbm - chain.input_gain_db(carrier_hz), 2),
             through_dbm=round(input_dbm + chain.output_gain_db(carrier_hz), 2),
-            gate_v=bench.bias and bench.bias.pinch_off_v,
-            drain_v=bench.bias and bench.bias.drain_v,
-            drain_limit_a=bench.bias and bench.bias.drain_limit_a,
-            attenuation_db=bench.attenuator and bench.attenuator.max_db,
+            gate_v=bench.bias.pinch_off_v if bench.bias else None,
+            drain_v=bench.bias.drain_v if bench.bias else None,
+            drain_limit_a=bench.bias.drain_limit_a if bench.bias else None,
+            attenuation_db=bench.attenuator.max_db if bench.attenuator else None,
         )
         self.rig.context.survey = self._survey = Survey()
         self.trial = Trial(self.rig.instruments, self.rig.context, values, self._wait, self._permit)
@@ -96,9 +97,7 @@ class _Session(session.Session):
 
     def open(self) -> None:
         if self.rig.mode == "hardware":
-            self.claim.guardian = session.Guardian(
-                self._outputs, self.claim.holder, self.rig.bench.guardian.hang_s
-            )
+            self.claim.guardian = Guardian(self._outputs, self.claim.holder, self.rig.bench.guardian.hang_s)
         for name in self.rig.bench.instruments:
             if self.trial.step(name, "connecting", partial(self._connect, name)) and name == "source":
                 self._answerable = True

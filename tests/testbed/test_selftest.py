@@ -1,0 +1,238 @@
+"""``testbed selftest``, judged by the emulators' own state."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+import testbed
+from drivers.emulators.grammar import ScpiError
+from drivers.scpi import survey
+from testbed.cli import cli
+from testbed.live import shutdown
+from testbed.live.locks import BusyError
+from testbed.live.selftest import replay_selftest, selftest_bench
+from testbed.live.selftest import session as selftest_session
+from testbed.live.selftest.transcript import Scrubber
+from tests.testbed.helpers import command, json_of, outside_lab, sets, setup_in
+
+WITNESSES = sorted(Path(__file__).with_name("witnesses").glob("*.txt"))
+QUICK = ("power_meter.zero_s=0", "power_meter.averages=1", "bias.discharge_s=0.1")
+
+
+@pytest.fixture
+def bench(tmp_path, monkeypatch):
+    """Emulators that are taken for hardware, without the guardian that tests/wire tries."""
+    monkeypatch.setattr(selftest_session, "Guardian", lambda *_: None)
+    monkeypatch.setattr("testbed.live.session.hand_over", lambda *_, **__: "")
+    monkeypatch.setattr("testbed.live.session._CONNECTING_S", 0)
+    monkeypatch.setattr(shutdown, "PATIENCE_S", 0.2)
+    monkeypatch.setattr(survey, "_PROMPT_S", 0.05)
+    with outside_lab(setup_in(tmp_path, *QUICK, rig="vsg-analyser")) as (lab, setup):
+        lab.world.connect("through")
+        yield lab, setup
+
+
+def spoil(lab, name, header, how):
+    """Every message of the instrument that starts so is rejected, lost, or answered with nonsense."""
+    emulator = lab.emulators[name]
+    sound = emulator.execute
+
+    def execute(message):
+        if not emulator.describe(message).startswith(header):
+            return sound(message)
+        if how == "rejected":
+            emulator.queue(ScpiError(-113, "Undefined header"))
+        return b"what?\n" if how == "nonsense" else b""
+
+    emulator.execute = execute
+
+
+def assert_off(lab):
+    assert (lab.world.rf_on, lab.world.harm) == (False, [])
+    assert not any(output.on for output in lab.emulators["drain"].outputs)
+
+
+def named(result):
+    return [(failure.instrument, re.split("[ ;]", failure.command)[0]) for failure in result.failures]
+
+
+@pytest.mark.parametrize("rig", ["sim", "usrp", "vsg-scope", "vsg-analyser"])
+@pytest.mark.parametrize("age", ["new", "old"])
+def test_a_sound_bench_passes(rig, age, tmp_path):
+    bench, _ = testbed.write_rig(tmp_path, rig)
+    found = json_of("selftest", "--bench", bench, "--mock", *sets(f"simulation.instruments={age}"))
+    assert (found["failures"], found["left_off"]) == ([], True)
+    steps = {(each["instrument"], each["step"]) for each in found["timings"]}
+    assert steps > {("source", "rf_on"), ("receiver", "capture"), ("gate", "rise"), ("power_meter", "zero")}
+
+
+FIVES = [
+    [
+        ("source", "SOUR1:FREQ:OFFS ", "rejected"),
+        ("source", "SOUR1:POW:PEP?", "rejected"),
+        ("receiver", "SWE:COUN ", "lost"),
+        ("receiver", "STAT:QUES:POW:COND?", "nonsense"),
+        ("drain", "MEAS:VOLT? (@2)", "rejected"),
+    ],
+    [
+        ("source", "SOUR1:BB:ARB:CLOC? MAX", "lost"),
+        ("source", "OUTP1 1", "rejected"),
+        ("power_meter", "*RST", "rejected"),
+        ("power_meter", "FETC?", "lost"),
+        ("receiver", "TRAC:IQ:DATA:MEM?", "rejected"),
+    ],
+]
+
+
+@pytest.mark.parametrize("broken", FIVES)
+def test_five_broken_commands_are_named_and_a_replay_finds_them_again(bench, broken, tmp_path):
+    lab, setup = bench
+    setup = testbed.load_setup(
+        setup.bench_path,
+        setup.plan_path,
+        (*setup.overrides, *(f"{name}.timeout_s=0.7" for name, *_ in broken)),
+    )
+    for name, header, how in broken:
+        spoil(lab, name, header, how)
+    result = selftest_bench(setup, tmp_path / "said.txt", ask=lambda _: True)
+    wanted = {(name, header.split(" ")[0].replace("SWE:COUN", "SWE:COUN?")) for name, header, _ in broken}
+    assert set(named(result)) == wanted
+    assert_off(lab)
+    assert result.left_off
+    assert named(replay_selftest(tmp_path / "said.txt")) == named(result)
+
+
+def test_it_sends_every_command_that_a_run_does(bench):
+    lab, setup = bench
+    assert selftest_bench(setup, ask=lambda _: True).failures == []
+    sent = {re.sub(r" [^;]*", "", text) for _, text in lab.commands}
+    for driver in ("rs-smw", "rs-fsw", "rs-nrp", "keysight-e36xx"):
+        lines = (Path(__file__).parents[1] / "drivers" / "transcripts" / f"{driver}.txt").read_text("utf-8")
+        assert {re.sub(r" [^;]*", "", line) for line in lines.splitlines()} <= sent
+    assert lab.world.events == ["drain 0.500", "drain 0.000", "gate -5.000", "gate 0.000", "rf on", "rf off"]
+
+
+@pytest.mark.parametrize(
+    ("name", "header", "never"),
+    [
+        ("source", "OUTP1 0", "rf on"),
+        ("source", "SOUR1:POW -", "rf on"),
+        ("source", "SOUR1:POW?", "rf on"),
+        ("drain", "VOLT 0.5", "drain"),
+        ("drain", "OUTP OFF,(@2)", "drain"),
+    ],
+)
+def test_nothing_goes_on_whose_level_or_off_switch_failed(bench, name, header, never):
+    lab, setup = bench
+    spoil(lab, name, header, "rejected")
+    result = selftest_bench(setup, ask=lambda _: True)
+    assert (name, header.split(" ")[0]) in named(result)
+    assert [event for event in lab.world.events if event.startswith(never)] == []
+    assert any("was not tried" in note for note in result.notes)
+    assert_off(lab)
+
+
+def test_a_supply_that_will_not_say_if_it_is_on_is_not_called_off(bench):
+    lab, setup = bench
+    spoil(lab, "drain", "OUTP? (@2)", "rejected")
+    questions = []
+    result = selftest_bench(setup, ask=lambda question: not questions.append(question))
+    assert "NOT CONFIRMED OFF: drain" in questions[0]
+    assert (result.left_off, named(result)) == (False, [("drain", "OUTP?"), ("bench", "off")])
+    assert_off(lab)
+
+
+def test_an_amplifier_that_is_still_connected_gets_no_rf(bench, monkeypatch):
+    lab, setup = bench
+    monkeypatch.setattr(lab.world, "drain_current_a", lambda: 0.3)
+    result = selftest_bench(setup, ask=lambda _: True)
+    assert "Is the amplifier still connected?" in result.failures[0].problem
+    assert "rf on" not in lab.world.events
+
+
+def test_an_instrument_of_another_kind_does_not_stop_the_rest(bench, tmp_path):
+    lab, setup = bench
+    lab.emulators["receiver"].identity = "Rohde&Schwarz,FSU-8,200417/008,4.71"
+    lab.emulators["source"].identity = "Rohde&Schwarz,SMW200A,1412.0000K02/104711,5.30.047.20"
+    result = selftest_bench(setup, tmp_path / "said.txt", ask=lambda _: True)
+    assert named(result) == [("receiver", "*IDN?")]
+    assert [each.key for each in result.suggestions] == ["receiver.any_identity"]
+    assert "rf on" in lab.world.events
+    text = (tmp_path / "said.txt").read_text("utf-8") + json.dumps(result.values())
+    port = setup.bench.receiver.address.split("::")[2]
+    assert [
+        word for word in ("127.0.0.1", f":{port}:", "104711", "200417", "MY00000000") if word in text
+    ] == []
+    assert "5.30.047.20" in text
+
+
+@pytest.mark.parametrize(("answer", "status"), [("no\n", 2), ("\n", 2), ("", 2), ("yes\n", 0)])
+def test_it_asks_first_with_the_bench_down(bench, answer, status):
+    lab, setup = bench
+    for output, voltage_v in zip(lab.emulators["gate"].outputs, (3, 24), strict=False):
+        output.on = True
+        output.program(voltage_v)
+    lab.world.events.clear()
+    words = ["selftest", "--bench", str(setup.bench_path), *sets(*setup.overrides)]
+    result = CliRunner().invoke(cli, words, input=answer)
+    assert (result.exit_code, "Is the amplifier out?" in result.stderr) == (status, True)
+    assert lab.world.events[:3] == ["gate -5.000", "drain 0.000", "gate 0.000"]
+    assert (len(lab.world.events) > 3) == (status == 0)
+
+
+def test_it_holds_the_bench_and_ctrl_c_leaves_it_off_with_a_transcript(bench, tmp_path, monkeypatch):
+    lab, setup = bench
+
+    def interrupt(*_):
+        assert lab.world.rf_on
+        with pytest.raises(BusyError):
+            testbed.check_bench(setup)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("testbed.live.selftest.trial.Trial._listen", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        selftest_bench(setup, tmp_path / "said.txt", ask=lambda _: True)
+    assert_off(lab)
+    assert "OUTP1 1" in (tmp_path / "said.txt").read_text("utf-8")
+    assert (
+        "--force"
+        in command(
+            "selftest", "--bench", setup.bench_path, "-o", tmp_path / "said.txt", "--mock", status=2
+        ).stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("address", "identity", "secrets"),
+    [
+        ("TCPIP::vsg-3.lab.example::hislip0::INSTR", "A,B,MY123,1.0", ["vsg-3", "MY123"]),
+        ("USB0::0x0AAD::0x0138::101777::INSTR", "A,B,101777,1.0", ["101777"]),
+        ("type=b200,serial=31ABCDE", "Ettus Research,B210,31ABCDE,UHD 4", ["31ABCDE"]),
+        ("/dev/serial/by-id/usb-Nuvoton_0026-if00", "KORAD KA3005P V5.8 SN:03379314", ["0026", "03379314"]),
+        ("socket://192.0.2.7:4001", r"Model: X\r\nSN: R3151\r\n", ["192.0.2.7", "R3151"]),
+    ],
+)
+def test_addresses_and_serial_numbers_are_scrubbed_and_readings_are_not(address, identity, secrets):
+    from drivers.settings import SourceSettings
+
+    scrub = Scrubber({"source": SourceSettings(driver="x", address=address)}, [identity])
+    lines = [f"0.1 source < {identity}", f"0.2 source ! at {address}: no route to {secrets[0]}."]
+    assert [word for word in secrets if word in scrub.line(lines[0])] == []
+    assert address not in scrub.line(lines[1])
+    assert scrub.line("0.3 source < 101777").endswith("< 101777")
+
+
+@pytest.mark.parametrize("path", WITNESSES, ids=lambda path: path.stem)
+def test_no_stored_witness_shows_a_new_failure(path):
+    recorded = re.findall(r"^# failed: (\w+): ([^ ;]+?):?[ ;]", path.read_text("utf-8"), re.MULTILINE)
+    result = replay_selftest(path)
+    assert set(named(result)) <= set(recorded)
+    assert all(each.identity for each in result.instruments)
+
+
+def test_a_file_that_is_no_transcript_is_refused(tmp_path):
+    bench, _ = testbed.write_rig(tmp_path, "sim")
+    assert "is not one transcript" in command("selftest", "--replay", bench, status=2).stderr
