@@ -40,7 +40,7 @@ class Session(Connection):
             reply = self._ask_or_none(link, both, min(self._settings.timeout_s, _OPTIONAL_S))
         if answer := (reply or "").partition(";")[2].strip():
             return answer
-        if any(re.match(r"-?1\d\d\b", error) for error in self.take_errors()):  # it does not know the command
+        if any(map(is_unknown_command, self.take_errors())):
             lacking.add(query)
         return None
 
@@ -225,6 +225,11 @@ class Session(Connection):
         if not abs(value) < 9e37:
             raise self.nonsense(command, reply)
         return value
+
+
+def is_unknown_command(error: str) -> bool:
+    """SCPI numbers these errors from -100 to -199. Tektronix leave the sign out."""
+    return bool(re.match(r"-?1\d\d\b", error))
 
 
 def _is_complete(events: int) -> bool:

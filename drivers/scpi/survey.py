@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from drivers.context import Context
 from drivers.roles import InstrumentError
-from drivers.scpi.session import OPERATION_COMPLETE, Dialect, ScpiSettings, Session, Value
+from drivers.scpi.session import OPERATION_COMPLETE, Dialect, ScpiSettings, Session, Value, is_unknown_command
 from drivers.survey import BLOCK_MARK, Survey
 
 _T = TypeVar("_T")
@@ -108,7 +108,8 @@ class SurveySession(Session):
         if not self._lenient:
             super().raise_errors(after)
         elif errors := self.take_errors():
-            self._fail(after, f"it reports {'; '.join(errors[:3])}")
+            note = self._survey.fail if is_unknown_command(errors[0]) else self._survey.doubt
+            note(self._name, after, f"it reports {'; '.join(errors[:3])}")
 
     def require(self, holds: bool, what: str, advice: str = "") -> None:
         if not self._lenient:
@@ -140,7 +141,7 @@ class SurveySession(Session):
         except InstrumentError as error:
             if not self._lenient:
                 raise
-            self._fail(self._last if start.startswith("*") else start, error)
+            self._fail(self._last if start.startswith(("*OPC", "*ESR")) else start, error)
             return OPERATION_COMPLETE
 
     def upload(self, prefix: str, data: bytes) -> None:

@@ -11,7 +11,8 @@ from tests.drivers.transports import serving
 
 
 def on_a_dp832(rig, name="drain", **keys):
-    address = rig.settings(name, "rigol-dp800", channel=keys.get("channel", 1))[1].address
+    wiring = {key: keys[key] for key in ("channel", "reversed_leads") if key in keys}
+    address = rig.settings(name, "rigol-dp800", **wiring)[1].address
     return open_supply(rig, address, name, **keys)
 
 

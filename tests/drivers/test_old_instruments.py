@@ -62,7 +62,7 @@ def test_check_finds_a_tuning_command_that_an_analyser_rejects(rig):
 
 @pytest.mark.parametrize(
     ("driver", "slow_hz", "fast_hz"),
-    [("keysight-infiniium", 1.25e9, 2e9), ("tektronix-mso", 1.25e9, 3.125e9)],
+    [("keysight-infiniium", 1.25e9, 2.5e9), ("tektronix-mso", 1.25e9, 3.125e9)],
 )
 @pytest.mark.parametrize("keys", [{}, {"bandwidth_hz": 4e9}])
 def test_a_scope_whose_bandwidth_falls_with_its_rate_samples_faster(old, driver, slow_hz, fast_hz, keys):

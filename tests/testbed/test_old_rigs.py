@@ -40,8 +40,8 @@ def test_an_old_rig_calibrates_and_agrees_with_the_simulated_one(rig, changes, r
 @pytest.mark.parametrize("driver", ["rs-fsw", "keysight-xseries"])
 def test_check_finds_an_analysis_bandwidth_that_is_too_narrow(driver, tmp_path):
     wide = (
-        "waveform.oversampling=1",
-        "waveform.symbol_duration_s=1.6e-6",
+        "waveform.oversampling=2",
+        "waveform.symbol_duration_s=3.2e-6",
         "payload.blocks=4",
         "sweep.schemes=ofdm",
     )

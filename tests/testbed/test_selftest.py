@@ -10,6 +10,7 @@ from click.testing import CliRunner
 import testbed
 from drivers.emulators.grammar import ScpiError
 from drivers.scpi import survey
+from drivers.settings import SourceSettings
 from testbed.cli import cli
 from testbed.live import shutdown
 from testbed.live.locks import BusyError
@@ -79,8 +80,8 @@ FIVES = [
     ],
     [
         ("source", "SOUR1:BB:ARB:CLOC? MAX", "lost"),
-        ("source", "OUTP1 1", "rejected"),
-        ("power_meter", "*RST", "rejected"),
+        ("source", "*RST", "rejected"),
+        ("power_meter", "CAL:ZERO:AUTO", "rejected"),
         ("power_meter", "FETC?", "lost"),
         ("receiver", "TRAC:IQ:DATA:MEM?", "rejected"),
     ],
@@ -216,8 +217,6 @@ def test_it_holds_the_bench_and_ctrl_c_leaves_it_off_with_a_transcript(bench, tm
     ],
 )
 def test_addresses_and_serial_numbers_are_scrubbed_and_readings_are_not(address, identity, secrets):
-    from drivers.settings import SourceSettings
-
     scrub = Scrubber({"source": SourceSettings(driver="x", address=address)}, [identity])
     lines = [f"0.1 source < {identity}", f"0.2 source ! at {address}: no route to {secrets[0]}."]
     assert [word for word in secrets if word in scrub.line(lines[0])] == []

@@ -6,6 +6,7 @@ import contextlib
 import re
 from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from testbed.config.bench import ROLES
 from testbed.config.reading import validate
 from testbed.live.selftest.findings import SelfTest, summarise
 from testbed.live.selftest.transcript import read_transcript
-from testbed.live.selftest.trial import Trial, Values, said
+from testbed.live.selftest.trial import BEGINNING, Trial, Values, said
 from testbed.live.shutdown import close_all
 
 _REPLAY_TIMEOUT_S = 1.0
@@ -61,10 +62,14 @@ class Witness:
             str, None
         ] = {}  # messages that the instrument never got, which the emulator answers
         self._usual: dict[str, list[str]] = {}
-        for message, replies in _exchanges(lines):
+        beginning = lines.index(BEGINNING) if BEGINNING in lines else 0
+        # What was said while the bench was taken down counts only where the steps did not ask again.
+        earlier = {self._key(message): deque([replies]) for message, replies in _exchanges(lines[:beginning])}
+        for message, replies in _exchanges(lines[beginning:]):
             self._answers[self._key(message)].append(replies)
             if _ASKS_FOR_ERRORS.match(message) and replies and re.match(r"\+?0\b", replies[0]):
                 self._usual[message] = replies
+        self._answers = earlier | self._answers
 
     def _key(self, message: str) -> tuple[str, str]:
         """Errors belong to the command before them."""
@@ -109,7 +114,9 @@ def _on_emulators(
         stack.callback(close_all, instruments)
         attached = {name: lab.attach(name, ROLES[name], keys) for name, keys in settings.items()}
         for emulator in set(lab.emulators.values()) if heard is not None else ():
-            lines = [line for line in heard or () if lab.emulators.get(line[0]) is emulator]
+            lines = [
+                line for line in heard or () if line == BEGINNING or lab.emulators.get(line[0]) is emulator
+            ]
             lab.witnesses[emulator] = witnesses[emulator.name] = Witness(lines, emulator.SERIAL)
 
         def connect(name: str) -> None:
@@ -118,7 +125,6 @@ def _on_emulators(
 
         for name in attached:
             trial.step(name, "connecting", partial(connect, name))
-        trial.find_on()
         trial.run()
         trial.ask_the_rest()
     for name, witness in witnesses.items():
@@ -164,4 +170,6 @@ def replay_selftest(path: str | Path) -> SelfTest:
     trial.notes += [
         f"{name}: its driver cannot be replayed" for name in stored.instruments if name not in settings
     ]
-    return summarise(trial, settings, "replayed")
+    return replace(
+        summarise(trial, settings, "replayed"), suggestions=[]
+    )  # its times are not the instruments'

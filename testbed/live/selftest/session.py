@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,7 +31,7 @@ QUESTION = (
 )
 _RATE_HZ = 5e6
 _UNDER_LIMITS_DB, _UNDER_SATURATION_DB = 24.0, 10.0  # as for a run's first probe
-_HIGHEST_DBM = -10.0
+_HIGHEST_DBM = -30.0  # from a generator; a radio sets its level digitally, and would run out of bits
 _ROUNDING_DB = 1.0
 
 
@@ -45,7 +46,7 @@ def _drive(setup: Setup, chain: Chain) -> tuple[Drive, float]:
     input_dbm = min(
         chain.highest_input_dbm(drive) - _UNDER_LIMITS_DB,
         ratings.saturation_dbm - ratings.gain_db - _UNDER_SATURATION_DB - CREST_DB,
-        _HIGHEST_DBM,
+        _HIGHEST_DBM + chain.input_gain_db(carrier_hz) if setup.bench.source.KNOWS_ITS_LEVEL else math.inf,
     )
     return replace(drive, input_dbm=input_dbm), rate_hz
 

@@ -20,6 +20,7 @@ _TITLE, _SETUP = "# frfdm-testbed selftest, transcript format 1", "# setup: "
 _SERIAL = "<serial>"
 _LABELLED = re.compile(r"(\b(?:SN|S/N|serial(?: number)?) ?[:=] ?)[\w-]+", re.IGNORECASE)
 _IDENTITY = re.compile(r"[A-Za-z][^,'\"]*,[^,]*,\s*([^,]*?)\s*(?:,|$)")
+_PART_NUMBER = re.compile(r"\d{4}\.\d{4}")  # which R&S put beside the serial number
 _IP = re.compile(r"(?<![\w.])\d{1,3}(\.\d{1,3}){3}(?![\w]|\.\d)")
 _LINE = re.compile(r"\s*\d+\.\d+ \S+ \S.*")
 _NUMBERS = re.compile(r"[-+\d.eE,; ]*")
@@ -44,9 +45,8 @@ class Scrubber:
                 }
                 hidden[address] = place
         for identity in identities:
-            # R&S put a part number before the serial number.
-            if (match := _IDENTITY.match(identity)) and len(serial := match[1].rpartition("/")[2]) > 2:
-                hidden[serial] = _SERIAL
+            parts = match[1].split("/") if (match := _IDENTITY.match(identity)) else []
+            hidden |= {part: _SERIAL for part in parts if len(part) > 2 and not _PART_NUMBER.match(part)}
         if len(home := str(Path.home())) > 1:
             hidden[home] = "~"
         self._hidden = hidden

@@ -18,6 +18,7 @@ from testbed.live.settling import Wait, await_voltage
 WAVEFORM = multitone()
 CREST_DB = crest_db(WAVEFORM) + 1  # with the peaks between its samples
 DRAIN_V, LIMIT_A = 0.5, 0.02  # which a device survives even with its gate open
+BEGINNING = ("bench", "-- the steps begin")  # in the transcript, after the bench has been taken down
 _CAPTURE_SAMPLES = 400
 _LOADED_A = 0.01
 _HOUSEKEEPING = re.compile(r"\*(IDN|CLS|STB|ESR|OPC)|:?SYST:(ERR|REM)|ALLEV|\(")
@@ -121,6 +122,7 @@ class Trial:
 
     def run(self) -> None:
         values, instruments = self.values, self.instruments
+        self._transcript.add(*BEGINNING)
         can_stop = "source" in instruments and self.call("source", "rf_off")
         if "attenuator" in instruments and values.attenuation_db is not None:
             self._attenuator(values.attenuation_db)
@@ -222,7 +224,9 @@ class Trial:
     def _transmit(self, guarded: bool) -> None:
         with contextlib.nullcontext() if guarded else self.strictly():
             on = self.call("source", "rf_on")
-        if on and self._noise_dbm is not None:
+        if not on:
+            self._skip("source", "playing", "RF on failed")
+        elif self._noise_dbm is not None:
             self.step("receiver", "capture with RF on", partial(self._listen, self._noise_dbm))
         if self.call("source", "faults") and (gaps := self.instruments["source"].faults()):
             self.survey.fail("source", "faults", f"its playback had {gaps} gaps; lower the rate")
