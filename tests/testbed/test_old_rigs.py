@@ -37,8 +37,8 @@ def test_an_old_rig_calibrates_and_agrees_with_the_simulated_one(rig, changes, r
     assert [p.output_dbm for p in points] == pytest.approx([p.output_dbm for p in reference[1::2]], abs=0.1)
 
 
-@pytest.mark.parametrize("driver", ["rs-fsw", "keysight-xseries"])
-def test_check_finds_an_analysis_bandwidth_that_is_too_narrow(driver, tmp_path):
+@pytest.mark.parametrize(("driver", "mhz"), [("rs-fsw", 28), ("keysight-xseries", 25)])
+def test_check_finds_an_analysis_bandwidth_that_is_too_narrow(driver, mhz, tmp_path):
     wide = (
         "waveform.oversampling=2",
         "waveform.symbol_duration_s=3.2e-6",
@@ -47,4 +47,4 @@ def test_check_finds_an_analysis_bandwidth_that_is_too_narrow(driver, tmp_path):
     )
     bench, plan = testbed.write_rig(tmp_path, "vsg-analyser")
     words = sets(OLD, f"receiver.driver={driver}", *wide)
-    assert "usable band is 2" in command("check", plan, "--bench", bench, "--mock", *words, status=2).stderr
+    assert f"usable band is {mhz} MHz" in command("check", plan, "--bench", bench, "--mock", *words).stderr
