@@ -30,6 +30,7 @@ Side = Literal["both", "lower", "upper"]
 _SIGNS = {"both": (-1, 1), "lower": (-1,), "upper": (1,)}
 _LEAST_BINS = 4  # in a measurement bandwidth: the Hann window's main lobe, so that a spur counts in full
 _MOST_SCATTER = 0.15  # of one band's reading, 0.6 dB
+_CLEAR_DB = 10.0  # a margin that no scatter would overturn
 _TINY = 1e-200
 
 
@@ -251,7 +252,8 @@ class Mask:
             notes.append(
                 f"the mask reaches ±{_text(self.reach_hz)}, and is judged only where seen, to {seen}"
             )
-        if np.count_nonzero(view.power) < highest.LEAST_PARTS or worst.scatter > _MOST_SCATTER:
+        scattered = worst.scatter > _MOST_SCATTER and abs(worst.margin_db) < _CLEAR_DB
+        if scattered or np.count_nonzero(view.power) < highest.LEAST_PARTS:
             notes.append("the mask margin is rough, since the record is short for its measurement bandwidth")
         return Margin(
             margin_db=worst.margin_db,

@@ -8,6 +8,7 @@ import click
 
 from testbed.cli import options
 from testbed.cli.options import PATH, example
+from testbed.config.radios import RADIOS
 from testbed.config.rigs import RIGS, write_rig
 from testbed.config.standards import STANDARDS
 
@@ -43,7 +44,7 @@ def _heed_off(setup: "Setup", mock: bool) -> None:
 )
 @options.force
 def demo(output: Path | None, force: bool) -> None:
-    """Compare six waveforms through the model of a measured amplifier."""
+    """Compare nine waveforms through the model of a measured amplifier."""
     from testbed.cli import show
     from testbed.demo import free_folder, run_demo
 
@@ -68,10 +69,15 @@ def demo(output: Path | None, force: bool) -> None:
     type=click.Choice(tuple(STANDARDS), case_sensitive=False),
     help="Give the plan this standard's grid, limits and mask, in place of the paper's. Not a conformance test.",
 )
+@click.option(
+    "--radio",
+    type=click.Choice(tuple(RADIOS), case_sensitive=False),
+    help="The family of radio, with --rig usrp. Default: b2xx.",
+)
 @options.force
-def init(folder: Path, rig: str, standard: str | None, force: bool) -> None:
+def init(folder: Path, rig: str, radio: str | None, standard: str | None, force: bool) -> None:
     """Write a starting bench.toml and plan.toml."""
-    bench, plan = write_rig(folder, rig, force=force, standard=standard)
+    bench, plan = write_rig(folder, rig, force=force, standard=standard, radio=radio)
     mock = "" if rig == "sim" else " --mock"
     _log.info(
         "Wrote %s and %s. Next:\n  testbed run %s --bench %s -o %s%s",

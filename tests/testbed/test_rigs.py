@@ -11,12 +11,14 @@ import testbed
 from tests.drivers.usrp.virtual_radio import run_isolated  # noqa: F401
 from tests.testbed.helpers import run_in, run_words
 
+SCHEMES = "sweep.schemes=ofdm,clipping,da-frfdm,dft-s-ofdm,ofdm-cfr"  # six waveforms, since the last is tuned
+
 
 def disagreements_db(points, reference):
     """EVM and ACLR at equal output power, wherever they are 15 dB clear of the rig's floor."""
     found = []
     for point in points:
-        own = [other for other in reference if other.scheme == point.scheme]
+        own = [other for other in reference if other.waveform == point.waveform]
         for metric, clear_db in (
             ("evm_db", point.evm_db - point.floor_evm_db),
             ("aclr_db", point.floor_aclr_db - point.aclr_db),
@@ -31,13 +33,15 @@ def disagreements_db(points, reference):
 
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
-    return run_in(tmp_path_factory.mktemp("sim"), "sweep.input_dbm={start=-4,stop=5,step=1}").analyze()
+    return run_in(
+        tmp_path_factory.mktemp("sim"), SCHEMES, "sweep.input_dbm={start=-4,stop=5,step=1}"
+    ).analyze()
 
 
 @pytest.mark.xdist_group("rigs")
 @pytest.mark.parametrize("rig", ["usrp", "vsg-scope", "vsg-analyser"])
 def test_a_mocked_rig_agrees_with_the_simulated_one(rig, reference, tmp_path):
-    run = run_in(tmp_path, rig=rig)
+    run = run_in(tmp_path, SCHEMES, rig=rig)
     found = disagreements_db(run.analyze(), reference)
     assert (run.mode, len(run.analyze())) == ("mocked", 60)
     assert len(found) > 50
@@ -79,7 +83,7 @@ def test_a_whole_plan_through_real_pyuhd(run_isolated, reference, tmp_path):  # 
     bench, _ = testbed.write_rig(tmp_path, "usrp")
     bench.write_text(VIRTUAL_RADIO)  # its limiter is the same Rapp amplifier
     done = run_isolated(
-        [sys.executable, "-m", "testbed", *run_words(tmp_path, "capture.settle_s=0")], timeout_s=400
+        [sys.executable, "-m", "testbed", *run_words(tmp_path, SCHEMES, "capture.settle_s=0")], timeout_s=400
     )
     assert done.returncode == 0, done.stderr
     # The virtual radio has no phase noise or images, so here the simulated bench's floor of −65 dB counts too.

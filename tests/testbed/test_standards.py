@@ -148,11 +148,14 @@ def test_a_rig_that_is_too_slow_refuses_before_any_point(rig, standard, reason, 
     assert not list(tmp_path.glob("run.h5*"))
 
 
-@pytest.mark.parametrize(("rig", "standard"), [("vsg-scope", "wlan-ax-20"), ("vsg-analyser", "nr-20")])
+@pytest.mark.parametrize(
+    ("rig", "standard"),
+    [("vsg-scope", "wlan-ax-20"), ("usrp --radio x3x0", "wlan-ag"), ("vsg-analyser", "nr-20")],
+)
 def test_a_mocked_rig_finds_the_simulated_ones_margin(rig, standard, tmp_path):
     margins_db = []
     for folder, name in ((tmp_path / "sim", "sim"), (tmp_path / "mocked", rig)):
-        command("init", folder, "--rig", name, "--standard", standard)
+        command("init", folder, "--rig", *name.split(), "--standard", standard)
         one_point = ("sweep.schemes=ofdm", "sweep.input_dbm=5", "payload.blocks=28", *QUICK_BIAS)
         command(*run_words(folder, *one_point), "--mock")
         margins_db.append(json_of("analyze", folder / "run.h5")["points"][0]["mask_margin_db"])
