@@ -24,6 +24,7 @@ _SENSOR_NOISE_DBM = -50.0  # a tenth of the least reading that the checks rely o
 _NEGLIGIBLE = 1e-3  # of the power beside it
 _NEGLIGIBLE_DB = 0.05
 _CLOCK_ERROR = 50e-6  # between the source's LO and the receiver's
+_DRIFT = 2e-6  # of that error, during a run
 _BLOCKS = 4  # in a look: short enough to follow phase noise, long enough to take none of the signal
 
 
@@ -123,7 +124,9 @@ class Leakage:
             float(np.interp(self.line_hz, burst.response_hz, burst.response_db))
         )
         if line_mw > _NEGLIGIBLE * mean_power(burst.capture):
-            line = _line(burst.capture, self.line_hz / rate_hz, _block(signal, rate_hz), 1.1 * line_mw**0.5)
+            look = burst.capture[: math.ceil(signal.likeness.look_s * rate_hz)]
+            line_hz = _strongest_line(look, rate_hz, self.line_hz, _DRIFT * frequency_hz)
+            line = _line(burst.capture, line_hz / rate_hz, _block(signal, rate_hz), 1.1 * line_mw**0.5)
             alone = replace(alone, capture=burst.capture - line)
         seen = Seen.of(alone, signal, chain, frequency_hz)
         if alone.capture is not burst.capture:  # what follows the amplifier gets the peaks of both

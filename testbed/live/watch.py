@@ -25,6 +25,7 @@ from waveforms.metrics import db, mean_power
 _PROBING = Capturing(settle_s=0.0, averages=1)
 _ENOUGH_DB = 20.0  # over the noise, a probe's level is good to a tenth of a decibel
 _MOST_REMEMBERED = 400
+_MOST_LEAKAGE_DBC, _NOTICED_LEAKAGE_DBC = -5.0, -20.0
 
 
 class Watch:
@@ -126,7 +127,23 @@ class Watch:
         floor_dbm = self._history[-1].noise_dbm + db(burst.sample_rate_hz / signal.likeness.width_hz)
         if problem := oscillates(silence_dbm, floor_dbm, control.chain):
             raise self._stopped(burst, None, [problem])
+        self._require_clear_of_leakage(burst)
         return self._leakages[self._place].off_the_sensor(burst)
+
+    def _require_clear_of_leakage(self, burst: Burst) -> None:
+        """The analysis fits leakage that is on the carrier and under the signal, and no other."""
+        leakage, seen, radio = self._leakages[self._place], self._history[-1], self._control.radio
+        if not (leakage.line_mw and radio and seen.found):
+            return
+        leakage_dbc = db(leakage.line_mw) - seen.receiver_dbm
+        cure = f"set source.lo_offset_hz = {0.8 * burst.sample_rate_hz:g}, or lower source.gain_db"
+        if leakage_dbc > _MOST_LEAKAGE_DBC:
+            problem = (
+                f"the source's LO leakage is at {leakage_dbc:+.0f} dBc, so the figures would be wrong; {cure}"
+            )
+            raise self._stopped(burst, seen, [problem])
+        if radio.lo_offset_hz and leakage_dbc > _NOTICED_LEAKAGE_DBC:
+            self._warn(f"the source's LO leakage lies in the capture, and adds to the output power; {cure}")
 
     def _protect_receiver(self, drive: Drive) -> None:
         self._control.least_attenuation_db = approach.attenuation_db(

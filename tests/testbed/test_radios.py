@@ -89,6 +89,17 @@ def test_without_a_sensor_the_receiver_does_not_take_leakage_for_gain(tmp_path):
     assert run.analyze()[0].gain_db == pytest.approx(29.9, abs=0.2)
 
 
+def test_leakage_beside_the_signal_is_not_taken_for_an_oscillation(tmp_path):
+    run = run_in(tmp_path, *leaking(-40), "source.lo_offset_hz=1.5e6", rig="usrp")
+    assert len(run.analyze()) == 2
+    assert any("adds to the output power; set source.lo_offset_hz = 4e+06" in each for each in run.warnings)
+
+
+def test_a_point_under_the_leakage_gives_no_figures(tmp_path):
+    with pytest.raises(InstrumentError, match=r"LO leakage is at \+14 dBc"):
+        run_in(tmp_path, *leaking(-36), *ON_THE_CARRIER, "sweep.input_dbm=-25", rig="usrp")
+
+
 @pytest.mark.parametrize("error_db", [5, 20])
 def test_leakage_hides_no_missing_pad(error_db, radios, tmp_path):
     plan = leaking(-36)
