@@ -69,13 +69,13 @@ def _flagged(point: Point, name: str, level_db: float) -> Point:
     return replace(point, near_floor=True, warnings=(*point.warnings, warning))
 
 
-def flag_plateaus(points: Sequence[Point]) -> list[Point]:
+def flag_plateaus(points: Sequence[Point], limits: Limits) -> list[Point]:
     """The same points, with what only a whole sweep can show. A waveform's own error, as clipping has, is no floor."""
     found = {point.index: point for point in points}
     groups = by_curve(points)
     curves = {key: curve for key, own in groups.items() if (curve := Curve.of(own, _ALL_POINTS))}
     for key, curve in curves.items():
-        for name in (name for name, judged in LIMITS.items() if judged.floor):
+        for name in (name for name in limits.bounds(key.condition.modulation) if LIMITS[name].floor):
             level_db = plateau_db(curve, name)
             if level_db is not None and not is_waveforms_own(name, level_db, beside(key, curves)):
                 for point in (point for step in curve.steps for point in step):

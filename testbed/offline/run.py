@@ -52,7 +52,6 @@ class Run:
         self._log = Log(path)
         self._overrides = tuple(overrides)
         self._playables: dict[str, Playable] = {}
-        self._points = None if points is None else flag_plateaus(points)  # a live run has them already
         self._setup = self._log.read("setup")
         self.path = self._log.path
         self.name: str = self._log.attributes["name"]
@@ -70,6 +69,8 @@ class Run:
                     f"--set {'.'.join(keys)}: after a run only analysis.* and limits.* can change"
                 )
         self.plan = validate(Plan, tree, "--set" if self._overrides else self.path)
+        # A live run has its points already.
+        self._points = None if points is None else flag_plateaus(points, self.plan.limits)
         own = self.plan.plug_in_schemes
         for name in {name for name, _ in lent} - set(own):
             raise ValueError(
@@ -194,7 +195,7 @@ class Run:
             else:
                 tasks = [(path, self._overrides, chunk) for chunk in chunks]
                 found = [point for points in mapper(_analyse_chunk, tasks) for point in points]
-            self._points = flag_plateaus(found)
+            self._points = flag_plateaus(found, self.plan.limits)
         return self._points
 
     def _capped(self, points: list[Point]) -> set[CurveKey]:

@@ -10,7 +10,7 @@ import numpy as np
 from testbed.config.axes import BIAS_AXES, Condition, CurveKey, Series, by_curve, under, waveform_name
 from testbed.offline.best import BASELINE, Best
 from testbed.offline.curves import LIMITS, Curve, limit_words
-from testbed.offline.point import Point
+from testbed.offline.point import UNCALIBRATED_MASK, Point
 from testbed.offline.predistorted import label_suffix
 from testbed.offline.run import Run, tried_by
 from testbed.styles import style_of
@@ -87,7 +87,7 @@ def cautions(run: Run) -> list[str]:
     points = run.analyze()
     notes = [MODES[run.mode]] if run.mode in MODES else []
     notes += [f"{note[0].upper()}{note[1:]}." for note in run.warnings]
-    if any(not point.calibrated and not point.problem for point in points):
+    if UNCALIBRATED_MASK not in run.warnings and any(not p.calibrated and not p.problem for p in points):
         notes.append("Power is uncalibrated: it rests on the levels and losses declared in the bench file.")
     problems = defaultdict(list)
     for point in (point for point in points if point.problem):

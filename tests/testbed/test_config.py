@@ -9,10 +9,13 @@ from tests.testbed.helpers import setup_in
 def test_every_starting_plan_is_the_papers(rig, tmp_path):
     plan = setup_in(tmp_path, rig=rig).plan
     assert (plan.waveform.subcarriers, plan.waveform.overlap, plan.payload.blocks) == (64, 6, 200)
-    assert (len(plan.sweep.schemes), plan.limits.evm_db, plan.limits.aclr_db) == (6, -29.1, 30)
-    first = plan.settings()[:7]
-    assert [s.scheme for s in first[:6]] == plan.sweep.schemes  # interleaved
-    assert first[6].level_dbm > first[5].level_dbm
+    assert (len(plan.sweep.schemes), plan.limits.evm_db, plan.limits.aclr_db) == (9, -29.1, 30)
+    *first, later = plan.settings()[:11]
+    assert [s.scheme for s in first] == [
+        *plan.sweep.schemes,
+        "ofdm-cfr",
+    ]  # interleaved, with its two settings
+    assert later.level_dbm > first[0].level_dbm == first[-1].level_dbm
 
 
 @pytest.mark.parametrize(

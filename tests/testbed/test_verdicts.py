@@ -69,6 +69,7 @@ def test_a_floor_that_was_not_measured_is_not_drawn_and_the_plateau_is_flagged(t
     )
     assert "EVM stops improving with back-off" in low.warnings[0]
     assert marks(sweeps.evm(run, run.analyze())) == {}
+    assert testbed.open_log(run.path, ["limits.evm_db=false"]).analyze()[0].warnings == ()
     found = json_of("analyze", run.path, "--set", "limits.evm_db=-36")
     assert [best["cause"] for best in found["best"]] == ["floor", "floor"]
     assert re.search(r"no better than -3[23]\.\d dB.*testbed calibrate", found["logs"][0]["headline"])
