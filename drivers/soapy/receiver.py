@@ -69,7 +69,7 @@ class SoapyReceiver:
                 "the address names no module, and SoapySDR would search for any radio. "
                 'Give its device args, such as address = "driver=hackrf,serial=457863c8"'
             )
-        self._soapy = getattr(context, "soapy", None) or _import_soapy(self._label)
+        self._soapy = context.soapy or _import_soapy(self._label)
         with self._errors("open the radio"):
             self._device = device = self._soapy.Device(arguments)
         try:

@@ -279,7 +279,7 @@ class _Device:
 
 def attach(settings: Any, world: World, context: Context) -> SoapyReceiverSettings:
     """For --mock: put a stand-in into the context, and return the settings that lead to it."""
-    vars(context)["soapy"] = StandIn(world, settings.full_scale_dbm)
+    context.soapy = StandIn(world, settings.full_scale_dbm)
     like = parse_address(settings.address).get("driver", "").lower()
     address = f"driver=stand-in,like={like if like in _RADIOS else 'plutosdr'}"
     attached: SoapyReceiverSettings = settings.model_copy(update={"address": address})

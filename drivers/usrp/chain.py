@@ -140,6 +140,7 @@ class Chain:
             f"{gives}. {cure} for {works_hz / 1e6:.9g} MS/s",
             rate_hz,
             works_hz,
+            clock_hz,
         )
 
     def droops(self) -> bool:

@@ -17,6 +17,7 @@ from testbed.live.bias import Biasing, OperatingPoint
 from testbed.live.claim import Claim
 from testbed.live.safety import Chain, Drive, Signal, UnsafeError
 from testbed.live.session import Session
+from waveforms.schemes.base import MAX_OVERSAMPLING
 
 _RETAKES = 3
 _NO_DRIVE_DBM = -200.0
@@ -53,6 +54,8 @@ class Controller:
 
     def wait(self, duration_s: float) -> None:
         """Settling time, which only real hardware needs. The bias is watched throughout a long one."""
+        if self.rig.world:
+            self.rig.world.clock.spend(duration_s)
         deadline = time.monotonic() + (duration_s if self.rig.mode == "hardware" else 0.0)
         self.alive()
         while (left_s := deadline - time.monotonic()) > 0:
@@ -197,9 +200,15 @@ class Controller:
         )
 
 
-def _name_a_symbol_that_works(error: RateError, plan: Plan | None) -> None:
+def _name_what_works(error: RateError, plan: Plan | None) -> None:
     """A driver knows only rates, and a plan has no key for one."""
-    if plan and math.isclose((numerology := plan.waveform.numerology).sample_rate_hz, error.asked_hz):
+    if not (plan and math.isclose((numerology := plan.waveform.numerology).sample_rate_hz, error.asked_hz)):
+        return
+    now = numerology.oversampling
+    higher = range(now + 1, min(2 * now, MAX_OVERSAMPLING) + 1)
+    if oversampling := next((each for each in higher if error.would_give(error.asked_hz * each / now)), None):
+        error.args = (f"{error}. To keep the signal as it is, set waveform.oversampling = {oversampling}",)
+    else:
         symbol_s = numerology.symbol_duration_s * error.asked_hz / error.works_hz
         error.args = (f"{error}: waveform.symbol_duration_s = {symbol_s:.10g}",)
 
@@ -216,7 +225,7 @@ def take_bench(claim: Claim, chain: Chain, *, powered: bool = True) -> Iterator[
             except BaseException as error:
                 failure = error
                 if isinstance(error, RateError):
-                    _name_a_symbol_that_works(error, claim.setup.plan)
+                    _name_what_works(error, claim.setup.plan)
                 raise
             finally:
                 session.end(failure)

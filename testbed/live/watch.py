@@ -132,8 +132,8 @@ class Watch:
 
     def _require_clear_of_leakage(self, burst: Burst) -> None:
         """The analysis fits leakage that is on the carrier and under the signal, and no other."""
-        leakage, seen, radio = self._leakages[self._place], self._history[-1], self._control.radio
-        if not (leakage.line_mw and radio and seen.found):
+        leakage, seen = self._leakages[self._place], self._history[-1]
+        if not (leakage.line_mw and seen.found):
             return
         leakage_dbc = db(leakage.line_mw) - seen.receiver_dbm
         cure = f"set source.lo_offset_hz = {0.8 * burst.sample_rate_hz:g}, or lower source.gain_db"
@@ -142,8 +142,10 @@ class Watch:
                 f"the source's LO leakage is at {leakage_dbc:+.0f} dBc, so the figures would be wrong; {cure}"
             )
             raise self._stopped(burst, seen, [problem])
-        if radio.lo_offset_hz and leakage_dbc > _NOTICED_LEAKAGE_DBC:
-            self._warn(f"the source's LO leakage lies in the capture, and adds to the output power; {cure}")
+        if leakage_dbc > _NOTICED_LEAKAGE_DBC:
+            self._warn(
+                f"the source's LO leakage lies in the capture, strong enough to affect the figures; {cure}"
+            )
 
     def _protect_receiver(self, drive: Drive) -> None:
         self._control.least_attenuation_db = approach.attenuation_db(

@@ -8,8 +8,10 @@ import testbed
 from drivers import InstrumentError, UnsupportedError
 from drivers.simulation.world import World
 from drivers.usrp.stand_in import StandIn
+from drivers.usrp.stand_in.variants import VARIANTS
+from testbed.config.radios import RADIOS
 from testbed.live.control import Controller
-from tests.testbed.helpers import QUICK_BIAS, run_in, setup_in
+from tests.testbed.helpers import QUICK_BIAS, command, run_in, setup_in
 
 PLAN = ("payload.blocks=20", "sweep.schemes=ofdm", "sweep.input_dbm=[-4,3]", *QUICK_BIAS)
 ON_THE_CARRIER = ("source.lo_offset_hz=0",)
@@ -30,6 +32,33 @@ def radios(monkeypatch):
 
 def leaking(dbfs):
     return (*PLAN, f"simulation.lo_leakage_dbfs={dbfs}")
+
+
+@pytest.mark.parametrize("radio", RADIOS)
+def test_each_starting_pair_checks_calibrates_and_agrees_with_the_simulated_bench(radio, tmp_path):
+    small = ("payload.blocks=20", "sweep.schemes=ofdm", "sweep.input_dbm=4")
+    command("init", tmp_path, "--rig", "usrp", "--radio", radio)
+    checked = testbed.check_bench(setup_in(tmp_path, *small), mock=True)
+    assert VARIANTS[radio].board_id in checked.identities["receiver"]
+    testbed.calibrate_bench(setup_in(tmp_path, *small), mock=True)
+    run = run_in(tmp_path, *small)
+    (point,), (simulated,) = run.analyze(), run_in(tmp_path / "sim", *small).analyze()
+    assert run.warnings == []
+    for metric in ("output_dbm", "evm_db", "aclr_lower_db", "aclr_upper_db"):
+        assert getattr(point, metric) == pytest.approx(getattr(simulated, metric), abs=0.15)
+
+
+def test_the_usrp_rig_is_a_b2xx_and_says_so_and_no_other_has_a_radio(tmp_path):
+    bench, _ = testbed.write_rig(tmp_path, "usrp")
+    assert "It is for a B2xx" in bench.read_text("utf-8")
+    assert "--rig usrp" in command("init", tmp_path / "sim", "--radio", "x410", status=2).stderr
+
+
+def test_an_oversampling_that_the_clock_serves_is_named_first(tmp_path):
+    testbed.write_rig(tmp_path, "usrp", radio="x3x0")
+    with pytest.raises(UnsupportedError, match=r"set waveform\.oversampling = 8$"):
+        testbed.check_bench(setup_in(tmp_path, *PLAN, "waveform.oversampling=7"), mock=True)
+    testbed.check_bench(setup_in(tmp_path, *PLAN, "waveform.oversampling=8"), mock=True)
 
 
 def test_a_radio_is_retuned_only_with_the_bias_down(radios, tmp_path):
@@ -73,7 +102,7 @@ def test_lo_leakage_is_neither_calibrated_in_nor_taken_for_gain(dbfs, where, tmp
     assert abs(found.receiver_response_db).max() < 0.1
     run = run_in(tmp_path, *keys)
     point = run.analyze()[0]
-    assert (point.gain_db, run.warnings) == (pytest.approx(29.9, abs=0.15), [])
+    assert (point.gain_db, len(run.warnings)) == (pytest.approx(29.9, abs=0.15), len(where))
     assert point.meter_dbm == pytest.approx(point.output_dbm, abs=0.1)
 
 
@@ -85,14 +114,14 @@ def test_without_a_sensor_the_receiver_does_not_take_leakage_for_gain(tmp_path):
         "\n\n".join(t for t in tables if not t.startswith(("[power_meter]", "[paths.meter]"))), "utf-8"
     )
     testbed.calibrate_bench(setup_in(tmp_path, *plan, *ON_THE_CARRIER), mock=True)
-    run = run_in(tmp_path, *plan, *ON_THE_CARRIER, "amplifier.gain_tolerance_db=1")
+    run = run_in(tmp_path, *plan, *ON_THE_CARRIER, "amplifier.gain_tolerance_db=1", "sweep.input_dbm=-1")
     assert run.analyze()[0].gain_db == pytest.approx(29.9, abs=0.2)
 
 
 def test_leakage_beside_the_signal_is_not_taken_for_an_oscillation(tmp_path):
     run = run_in(tmp_path, *leaking(-40), "source.lo_offset_hz=1.5e6", rig="usrp")
     assert len(run.analyze()) == 2
-    assert any("adds to the output power; set source.lo_offset_hz = 4e+06" in each for each in run.warnings)
+    assert any("affect the figures; set source.lo_offset_hz = 4e+06" in each for each in run.warnings)
 
 
 def test_a_point_under_the_leakage_gives_no_figures(tmp_path):
