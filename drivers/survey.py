@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 BLOCK_MARK = "base64:"  # in a transcript, before the first bytes of a block
-_TAIL = re.compile(r";\*(OPC|ESR\?|STB\?)")  # what a session adds to a command
+_TAIL = re.compile(r";\*(OPC(?!\?)|ESR\?|STB\?)")  # what a session adds to a command
 
 
 @dataclass(frozen=True)

@@ -28,15 +28,19 @@ class Sensor(ScpiInstrument, ABC):
     def _prepare(self) -> None:
         """Single readings in watts, without offset or duty-cycle correction."""
 
+    def check(self, frequency_hz: float) -> None:
+        """Raise unless it can be set up for this carrier. No reading is taken."""
+        self._keep("prepared", self._prepare)
+        self._require_hz("a carrier", frequency_hz, "SENS:FREQ")
+        self._keep("frequency", lambda: self._tune(frequency_hz), frequency_hz)
+
     def zero(self) -> None:
         self._keep("prepared", self._prepare)
         self._scpi.run("CAL:ZERO:AUTO ONCE", self._settings.zero_s)
         self._state["zeroed"] = True
 
     def read_dbm(self, frequency_hz: float) -> float:
-        self._keep("prepared", self._prepare)
-        self._require_hz("a carrier", frequency_hz, "SENS:FREQ")
-        self._keep("frequency", lambda: self._tune(frequency_hz), frequency_hz)
+        self.check(frequency_hz)
         duration_s = self._settings.averages * self._READING_S
         self._scpi.run("INIT:IMM", duration_s)
         watts = self._scpi.number("FETC?")

@@ -32,6 +32,11 @@ class DescribedMeter(Described):
         super().__init__(settings, context, name)
         self._settings = settings
 
+    def check(self, frequency_hz: float) -> None:
+        """Raise unless it can be set up for this carrier. No reading is taken."""
+        self._set_up()
+        self._keep("frequency", lambda: self._tune(frequency_hz), frequency_hz)
+
     def zero(self) -> None:
         self._set_up()
         if self._settings.zero:
@@ -42,8 +47,7 @@ class DescribedMeter(Described):
 
     def read_dbm(self, frequency_hz: float) -> float:
         keys = self._settings
-        self._set_up()
-        self._keep("frequency", lambda: self._tune(frequency_hz), frequency_hz)
+        self.check(frequency_hz)
         reading = self._number(keys.read_power, keys.unit)
         self._scpi.raise_errors(query := keys.spell(keys.read_power))
         # A meter that answers in dBm, taken for watts, would read as no power at all.

@@ -60,25 +60,31 @@ class SurveySession(Session):
             self._fail(command, error)
 
     def query(self, command: str, extra_s: float = 0.0) -> str:
+        if not self._asks_for_errors(command):
+            self._last = command
         if self._lenient and command in self._unanswered:
             return self._stand_in(command)
         try:
-            return self._ask(command, extra_s)
+            reply = self._ask(command, extra_s)
         except InstrumentError as error:
             if not self._lenient:
                 raise
             self._fail(command, error)
             return self._stand_in(command)
+        if self._lenient and "?" not in command.split(";")[0]:  # a command, with a question after it
+            self.raise_errors(command)
+        return reply
+
+    def _asks_for_errors(self, command: str) -> bool:
+        return command in (self._dialect.error_query, "*ESR?")
 
     def _ask(self, command: str, extra_s: float) -> str:
-        asks_for_errors = command in (self._dialect.error_query, "*ESR?")
-        self._last = self._last if asks_for_errors else command
         with self._exchange(command) as link:
             # Elsewhere a second question would cancel a slow answer to the first.
             wait_s = min(self._settings.timeout_s, _PROMPT_S) if link.is_stream else self._settings.timeout_s
             reply = self._ask_or_none(link, command, wait_s + extra_s)
         if reply is None:
-            errors = [] if asks_for_errors else self.take_errors()
+            errors = [] if self._asks_for_errors(command) else self.take_errors()
             advice = f"It reports {errors[0]}." if errors else "It reports no error."
             raise self._named(f"{command} gets no answer", advice)
         return reply

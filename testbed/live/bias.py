@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ _DRIFT_RATIO = 2.0  # warming and trapping move a sound device's idle current by
 _METER_A = 0.005
 REFRESH_S = 0.25  # allowed for an ammeter, which cannot be timed before current flows
 _SLOWEST_S = 2.0  # the most of a supply's delay that is put down to its meters
+_LAG_S = 0.6  # of a slow supply and its meter together
 _VISIBLE_V = 0.02  # a smaller step may not show on a voltmeter
 
 
@@ -116,7 +118,13 @@ class Biasing:
         self.drain.set_voltage(0.0)
         self.drain.set_output(True)
         steps = math.ceil(bias.drain_v / bias.drain_step_v)
-        for step in range(1, steps + 1):
+        try:
+            self._raise_drain(round(bias.drain_v / steps, 3))
+        except KeyboardInterrupt:
+            # The shutdown would take a meter that has not yet followed for a discharged drain, and free the gate.
+            time.sleep(_LAG_S)
+            raise
+        for step in range(2, steps + 1):
             self._raise_drain(round(bias.drain_v * step / steps, 3))
         if gate and bias.quiescent_a is not None and bias.max_gate_v is not None:
             self._set_quiescent(gate, GateSearch(bias.quiescent_a, bias.gate_step_v, bias.max_gate_v))

@@ -177,3 +177,11 @@ def test_an_old_supply_lags_charges_and_shows_it_late(old):
     assert gate.measure_voltage_v() < old.world.gate_v
     clock.spend(0.5)
     assert (gate.is_limiting(), gate.measure_voltage_v()) == (False, 5)
+
+
+def test_a_sensor_refuses_a_carrier_without_taking_a_reading(rig):
+    meter = rig.open("power_meter", "rs-nrp")
+    meter.check(CARRIER_HZ)
+    with pytest.raises(UnsupportedError, match="carrier"):
+        meter.check(28e9)
+    assert "FETC?" not in rig.sent()

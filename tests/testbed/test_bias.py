@@ -58,3 +58,19 @@ def test_efficiency_is_not_taken_from_a_stale_ammeter(tmp_path):
     old = run_in(tmp_path / "old", *plan, "simulation.instruments=old", rig="vsg-analyser").analyze()
     for point, ideal in zip(old, run_in(tmp_path / "sim", *plan).analyze(), strict=True):
         assert point.drain_efficiency_percent == pytest.approx(ideal.drain_efficiency_percent, rel=0.01)
+
+
+def test_ctrl_c_in_the_drains_first_step_waits_for_its_meter_before_the_shutdown(monkeypatch):
+    seen, sound = [], BareSupply.measure_voltage_v
+
+    def interrupt(supply):
+        if supply.output.terminal == "drain":
+            monkeypatch.setattr("testbed.live.bias.time.sleep", supply.output.world.clock.spend)
+            seen.append(supply)
+            raise KeyboardInterrupt
+        return sound(supply)
+
+    monkeypatch.setattr(BareSupply, "measure_voltage_v", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        start(Manners(), WORST, 0.5)
+    assert sound(seen[0]) == 4

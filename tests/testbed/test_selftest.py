@@ -235,3 +235,24 @@ def test_no_stored_witness_shows_a_new_failure(path):
 def test_a_file_that_is_no_transcript_is_refused(tmp_path):
     bench, _ = testbed.write_rig(tmp_path, "sim")
     assert "is not one transcript" in command("selftest", "--replay", bench, status=2).stderr
+
+
+OWN_METER = """
+class Meter:
+    def __init__(self, settings, context, name): pass
+    def identity(self): return "Mine,Meter,S12345,1"
+    def read_back(self): return {}
+    def close(self): pass
+    def zero(self): raise OSError("no zeroing")
+    def read_dbm(self, frequency_hz): return "high"
+"""
+
+
+def test_a_users_driver_is_tried_method_by_method(bench, tmp_path):
+    _, setup = bench
+    (tmp_path / "mine.py").write_text(OWN_METER)
+    overrides = [each for each in setup.overrides if not each.startswith("power_meter")]
+    setup = testbed.load_setup(setup.bench_path, None, (*overrides, "power_meter.driver=mine.py:Meter"))
+    result = selftest_bench(setup, ask=lambda _: True)
+    assert [failure.command for failure in result.failures] == ["zero()", "read_dbm(500000000.0)"]
+    assert "S12345" not in result.transcript

@@ -134,21 +134,23 @@ def _on_emulators(
 
 
 def rehearse(settings: Mapping[str, InstrumentSettings], values: Values) -> dict[str, dict[str, str]]:
-    """By instrument and question, what its emulator first answers."""
+    """By instrument and question, what its emulator last answers."""
     usable = {
         name: keys.model_copy(update={"model": ""} if getattr(keys, "any_identity", None) else {})
         for name, keys in settings.items()
         if can_be_emulated(name, keys.driver) and hasattr(keys, "visa_library")
     }
     try:
-        lines = list(said(_on_emulators(usable, values, Survey()).lines))
+        trial = _on_emulators(usable, values, Survey())
     except ValueError:  # a model that has no emulator
         return {}
+    lines = list(said(trial.lines))
     answers: dict[str, dict[str, str]] = {name: {} for name in usable}
     for name in usable:
         for message, replies in _exchanges([line for line in lines if line[0] == name]):
-            if replies and message != "*IDN?":
-                answers[name].setdefault(message, replies[0])
+            if replies:
+                answers[name][message] = replies[0]
+        answers[name]["*IDN?"] = trial.instruments[name].identity() if name in trial.instruments else ""
     return answers
 
 

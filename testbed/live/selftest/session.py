@@ -31,7 +31,8 @@ QUESTION = (
 )
 _RATE_HZ = 5e6
 _UNDER_LIMITS_DB, _UNDER_SATURATION_DB = 24.0, 10.0  # as for a run's first probe
-_HIGHEST_DBM = -30.0  # from a generator; a radio sets its level digitally, and would run out of bits
+# From a generator, and unlike any preset. A radio sets its level digitally, and would run out of bits.
+_HIGHEST_DBM = -31.0
 _ROUNDING_DB = 1.0
 
 

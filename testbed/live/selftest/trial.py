@@ -239,18 +239,26 @@ class Trial:
             self.notes.append(f"receiver: it saw nothing over its noise of {noise_dbm:.1f} dBm; {expected}")
 
     def ask_the_rest(self) -> None:
-        """Where a step was cut short, the questions that an emulator was asked and the instrument was not."""
-        for name in sorted(self.aborted & set(self.survey.stand_ins)):
-            asked = {text[2:] for who, text in said(self.lines) if who == name}
-            for query, reply in list(self.survey.stand_ins[name].items()):
-                plain = not (";" in query or '"' in query or "'" in query or reply.startswith("<"))
-                if (
-                    plain
-                    and query not in asked
-                    and (scpi := getattr(self.instruments.get(name), "scpi", None))
-                ):
-                    self.step(name, "other questions", partial(scpi.query, query))
+        """After a failure, the questions that the instrument was not asked, but its emulator was."""
+        for name in dict.fromkeys(failure.instrument for failure in self.survey.failures):
+            scpi, answers = (
+                getattr(self.instruments.get(name), "scpi", None),
+                self.survey.stand_ins.get(name, {}),
+            )
+            # Another model may rightly lack them.
+            if scpi and _model(scpi.identity) == _model(answers.get("*IDN?", "")):
+                self.collect()
+                asked = {"*IDN?", *(text[2:] for who, text in said(self.lines) if who == name)}
+                for query, reply in answers.items():
+                    if query not in asked and not (re.search("[;'\"]", query) or reply.startswith("<")):
+                        self.step(name, "other questions", partial(scpi.query, query))
+            elif name in self.aborted:
+                self.notes.append(f"{name}: a step was cut short, so run this again once that is mended")
         self.collect()
+
+
+def _model(identity: str) -> list[str]:
+    return [field.strip() for field in identity.split(",")[1:2]]
 
 
 @contextlib.contextmanager
