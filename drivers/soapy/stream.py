@@ -82,7 +82,7 @@ class Stream:
             result = self._device.readStream(self._handle, [room], len(room), timeoutUs=round(1e6 * _WAIT_S))
             if result.ret > 0:
                 self._check_time(result, rate_hz)
-                got += result.ret
+                got, deadline_s = got + result.ret, time.monotonic() + patience_s
             elif result.ret == soapy.SOAPY_SDR_OVERFLOW and spare and not got and not excused:
                 excused = True  # a HackRF keeps the flag of its last stream, and nothing has been read yet
             elif result.ret not in (0, soapy.SOAPY_SDR_TIMEOUT):

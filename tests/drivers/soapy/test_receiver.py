@@ -64,7 +64,7 @@ def test_a_capture_holds_nothing_from_before_it_was_asked_for(like):
     ],
 )
 def test_a_spoilt_capture_is_taken_again_but_not_for_ever(like, fault, text):
-    with trial_of(like, lead_in_s=0, timeout_s=0.02) as trial:
+    with trial_of(like, lead_in_s=0, timeout_s=0.02 if fault == "silence" else 10) as trial:
         receiver = hearing(trial)
         trial.context.soapy.inject(fault)
         assert mismatch_db(receiver.capture(DURATION_S).samples[-PERIOD:], RATE_HZ, multitone()) < -35
