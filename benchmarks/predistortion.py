@@ -13,7 +13,7 @@ from tests.conftest import DATA
 from tests.testbed.linearised import DOHERTY, QUIET, TWINS, WIDE, WienerHammerstein, measure, run_case
 
 RATES_HZ = {"APA_200MHz": 983.04e6, "DPA_200MHz": 800e6}
-CASES = 100
+CASES = 60
 
 
 def fits(folder: Path) -> None:
