@@ -4,7 +4,19 @@ import os
 import sys
 from importlib import import_module
 
-NAMES = ("search", "receiver", "benches", "rivals", "predistortion", "scaling", "kills", "safety", "reruns")
+NAMES = (
+    "search",
+    "receiver",
+    "benches",
+    "rivals",
+    "predistortion",
+    "masks",
+    "bias",
+    "scaling",
+    "kills",
+    "safety",
+    "reruns",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

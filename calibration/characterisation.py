@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
-from calibration.linear_response import without_linear_response
-from waveforms.arrays import Complex, Real
+from calibration.linear_response import spectral_lines, without_linear_response
+from waveforms.arrays import Complex, Integers, Real
 from waveforms.metrics import db, mean_power
 
 _STEP_DB = 0.25
+_SURE_DB = 0.1  # in the gain, which moves P1dB by some 0.25 dB
+_MOST_SCATTER = 0.04  # of the power. Past it, as under fading, one curve does not describe the samples
+_SAMPLES_A_LINE = 2  # that cross a level independently
 _LEAST = 8  # samples in a bin
 
 
@@ -20,15 +24,25 @@ class Curves:
     gain_db: Real
     phase_deg: Real  # from the small-signal phase
     small_signal_gain_db: float
+    uncertainty_db: Real | None = None  # the standard error of each gain's fall from the small-signal one
+
+    def _crossing(self, compression_db: float) -> slice | None:
+        above = np.flatnonzero(self.small_signal_gain_db - self.gain_db < compression_db)
+        return (
+            None if not len(above) or above[-1] == len(self.gain_db) - 1 else slice(above[-1], above[-1] + 2)
+        )
+
+    def is_unsure(self, compression_db: float) -> bool:
+        """Whether the gain seems to fall this far, but scatters too much to say where."""
+        pair = self._crossing(compression_db)
+        return bool(pair and self.uncertainty_db is not None and self.uncertainty_db[pair].max() > _SURE_DB)
 
     def compression_dbm(self, compression_db: float) -> float | None:
-        """The output power at which the gain has fallen this far for good; None if no peak got there."""
-        fall_db = self.small_signal_gain_db - self.gain_db
-        above = np.flatnonzero(fall_db < compression_db)
-        if not len(above) or above[-1] == len(fall_db) - 1:
+        """The output power at which the gain has fallen this far for good; None if no peak got there, or unsure."""
+        if (pair := self._crossing(compression_db)) is None or self.is_unsure(compression_db):
             return None
-        pair = slice(above[-1], above[-1] + 2)
-        input_dbm = float(np.interp(compression_db, fall_db[pair], self.input_dbm[pair]))
+        fall_db = self.small_signal_gain_db - self.gain_db[pair]
+        input_dbm = float(np.interp(compression_db, fall_db, self.input_dbm[pair]))
         return input_dbm + self.small_signal_gain_db - compression_db
 
 
@@ -43,11 +57,25 @@ def _binned(drive: Complex, output: Complex) -> Curves:
     counts, energy = np.bincount(bins), np.bincount(bins, power)
     full = counts >= _LEAST
     gain = (np.bincount(bins, product.real) + 1j * np.bincount(bins, product.imag))[full] / energy[full]
+
+    def doubt(scatter: Real, samples: Integers) -> Real:
+        """The variance of a mean gain, in nepers. A short loop repeats its samples, which adds no evidence."""
+        return np.asarray(
+            np.maximum(scatter, 0) / 2 / np.minimum(samples, np.maximum(lines * samples / len(drive), 1))
+        )
+
+    lines = _SAMPLES_A_LINE * spectral_lines(np.abs(fft.fft(drive[: 1 << 15])).astype(float) ** 2)
+    lines *= max(len(drive) / (1 << 15), 1)
+    seen = np.abs(output[keep]).astype(float) ** 2
+    scatter = np.bincount(bins, seen)[full] / (np.abs(gain) ** 2 * energy[full] + 1e-300) - 1
+    small_scatter = seen[small].sum() / (abs(linear) ** 2 * power[small].sum() + 1e-300) - 1
+    uncertainty_db = 8.686 * np.sqrt(doubt(scatter, counts[full]) + doubt(small_scatter, small.sum()))
     return Curves(
         input_dbm=10 * np.log10(energy[full] / counts[full]),
         gain_db=20 * np.log10(np.abs(gain)),
         phase_deg=np.degrees(np.angle(gain / linear)),
         small_signal_gain_db=db(abs(linear) ** 2),
+        uncertainty_db=np.where(scatter > _MOST_SCATTER, np.inf, uncertainty_db),
     )
 
 

@@ -14,13 +14,18 @@ from waveforms.metrics import inner, mean_power
 
 _TRIAL_SAMPLES = 1 << 15
 _KNOTS = 24  # of the static curve
-_GROUPS, _LEAST_LINES = 48, 24  # across the signal's band, and in each
+_GROUPS, _LEAST_LINES = 48, 8  # across the signal's band, and in each
 _HARMLESS = 10**-4.2  # of the power: a response that does less moves a compression point by under 0.01 dB
-_OVER_CHANCE = 4.0
+_OVER_CHANCE = 3.0
 
 
 def _sums(index: Integers, values: Complex) -> Complex:
     return np.asarray(np.bincount(index, values.real) + 1j * np.bincount(index, values.imag))
+
+
+def spectral_lines(power: Real) -> float:
+    """How many independent values a signal has: the lines that would give its spectrum, if it were noise."""
+    return min(float(2 * power.sum() ** 2 / np.sum(power**2)), len(power))
 
 
 def _static(drive: Complex, output: Complex) -> Complex:
@@ -41,14 +46,15 @@ class _Band:
     frequencies: Real
     group: Integers
     lines: float  # that hold the signal
+    lines_a_group: float
 
     @classmethod
     def of(cls, spectrum: Complex) -> "_Band":
-        power = np.abs(spectrum).astype(float) ** 2
-        lines = min(2 * power.sum() ** 2 / np.sum(power**2), len(power))
-        frequencies = fft.fftfreq(len(power))
-        group = (frequencies + 0.5) * len(power) // max(lines / _GROUPS, _LEAST_LINES)
-        return cls(frequencies, group.astype(np.intp), lines)
+        power, frequencies = np.abs(spectrum).astype(float) ** 2, fft.fftfreq(len(spectrum))
+        lines, share = spectral_lines(power), np.cumsum(fft.fftshift(power)) / power.sum()
+        width = (1 + np.ptp(np.searchsorted(share, [0.005, 0.995]))) / len(power)
+        each = max(lines / _GROUPS, _LEAST_LINES)
+        return cls(frequencies, ((frequencies + 0.5) * lines / each / width).astype(np.intp), lines, each)
 
     def change(self, sent: Complex, error: Complex) -> Complex:
         """error / sent in each group, joined by straight lines."""
@@ -56,7 +62,7 @@ class _Band:
         energy = np.bincount(self.group, power) + 1e-300
         places = np.bincount(self.group, power * self.frequencies) / energy
         # Where the error is as strong as the signal, a group has no gain to speak of.
-        doubt = np.bincount(self.group, np.abs(error) ** 2) / _LEAST_LINES + 1e-7 * energy.max()
+        doubt = np.bincount(self.group, np.abs(error) ** 2) / 24 + 1e-7 * energy.max()
         used = energy > 1e-9 * energy.max()
         ratio = _sums(self.group, error * np.conj(sent)) / (energy + doubt)
         return np.asarray(np.interp(self.frequencies, places[used], ratio[used]), sent.dtype)
@@ -83,7 +89,7 @@ def _separate(drive: Complex, output: Complex, share: float) -> tuple[float, Com
     whole = 1 + band.change(gain * sent, seen - gain * sent)
     before, after = _power_of(whole, sent, share), _power_of(whole, sent, 1 - share)
     amplified = gain * sent * before
-    for _ in range(4):
+    for _ in range(4 if band.lines_a_group > _LEAST_LINES else 12):
         drive = fft.ifft(before * sent)
         # Where the response passes little, the last estimate stands in for what cannot be seen.
         output = fft.ifft(
@@ -104,10 +110,10 @@ def _separate(drive: Complex, output: Complex, share: float) -> tuple[float, Com
 def _has_response(drive: Complex, output: Complex) -> bool:
     amplified = fft.fft(_static(drive, output))
     error, band = fft.fft(output) - amplified, _Band.of(amplified)
-    if band.lines < 4 * _LEAST_LINES:  # a few tones, on which a response and a curve can look alike
+    if band.lines < 6 * _LEAST_LINES:  # a few tones, on which a response and a curve can look alike
         return False
     explained = mean_power(band.change(amplified, error) * amplified)
-    chance = mean_power(error) / max(band.lines / _GROUPS, _LEAST_LINES)
+    chance = mean_power(error) / band.lines_a_group
     return explained > max(_HARMLESS * mean_power(amplified), _OVER_CHANCE * chance)
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from testbed.live.preflight import check_bench
     from testbed.live.runner import run_plan
     from testbed.live.safety import UnsafeError
+    from testbed.live.selftest import SelfTest, replay_selftest, selftest_bench
     from testbed.offline.best import Best
     from testbed.offline.compare import Comparison, Tolerances, compare_runs
     from testbed.offline.files import FileOptions, convert_file, describe_file, generate_file
@@ -38,6 +39,7 @@ _HOMES = {
     "live.preflight": ["check_bench"],
     "live.runner": ["run_plan"],
     "live.safety": ["UnsafeError"],
+    "live.selftest": ["SelfTest", "replay_selftest", "selftest_bench"],
     "offline.best": ["Best"],
     "offline.compare": ["Comparison", "Tolerances", "compare_runs"],
     "offline.files": ["FileOptions", "convert_file", "describe_file", "generate_file"],
@@ -58,6 +60,7 @@ __all__ = [
     "Point",
     "Probe",
     "Run",
+    "SelfTest",
     "Setup",
     "Tolerances",
     "UnsafeError",
@@ -74,9 +77,11 @@ __all__ = [
     "open_mapper",
     "predistort_file",
     "predistorter_in",
+    "replay_selftest",
     "run_demo",
     "run_paper",
     "run_plan",
+    "selftest_bench",
     "switch_off",
     "write_report",
     "write_rig",

@@ -85,3 +85,15 @@ def looks_clipped(samples: Complex) -> bool:
     on_rail = np.count_nonzero(rails >= top * (1 - 1e-3), axis=1)
     just_under = np.count_nonzero(rails >= top * 0.98) - on_rail.sum()
     return bool(top > 0 and on_rail.min() >= 4 and on_rail.sum() > just_under)
+
+
+def real_looks_clipped(samples: Real) -> bool:
+    """Whether an oscilloscope's record piles up on either rail, far more than at the crest of a sine."""
+    span = float(np.ptp(samples))
+    for depth in (samples.max() - samples, samples - samples.min()):
+        on_rail, below = np.count_nonzero(depth <= 1e-4 * span), depth[depth > 1e-4 * span]
+        if len(below) and on_rail >= 8:
+            near = np.count_nonzero(below <= max(0.005 * span, 1.01 * float(below.min())))
+            if on_rail > 4 * near:
+                return True
+    return False

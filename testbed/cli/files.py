@@ -17,14 +17,14 @@ from testbed.cli.options import PATH, example, hertz
     default="da-frfdm",
     show_default=True,
     metavar="NAME",
-    help="ofdm, clipping, slm, pts, da-frfdm, da-frfdm-exhaustive or da-frfdm-eigen.",
+    help="ofdm, clipping, slm, pts, da-frfdm, da-frfdm-exhaustive, da-frfdm-eigen, dft-s-ofdm or tone-reservation.",
 )
 @click.option(
     "--modulation",
     default="64qam",
     show_default=True,
     metavar="NAME",
-    help="qpsk, 16qam to 1024qam, or gaussian.",
+    help="pi/2-bpsk, qpsk, 16qam to 1024qam, or gaussian.",
 )
 @click.option(
     "--blocks", type=click.IntRange(1), default=200, show_default=True, metavar="B", help="Of data."

@@ -13,7 +13,7 @@ from captures.recording import Recording
 from testbed.offline.files import FileOptions, read_quietly, say_notes
 from testbed.offline.run import Run
 from testbed.offline.sides import Side, only, sides
-from waveforms.metrics import looks_clipped
+from waveforms.metrics import looks_clipped, real_looks_clipped
 from waveforms.receiver.acquisition import ReceiveError
 
 _log = logging.getLogger("testbed")
@@ -83,11 +83,22 @@ def read_pair(
         sent = _as_iq(other, played, FileOptions(carrier_hz=carrier_hz), said)
     except ValueError as error:
         raise _of_reference(error) from error
-    _refuse_overrange(capture, looks_clipped(seen.samples) and not looks_clipped(sent.samples))
+    _refuse_overrange(capture, _is_clipped(stored) and not _is_clipped(played))
+    if _are_equal(seen, sent) and not _are_equal(stored, played):
+        _refuse_itself(file, other)  # one is the other, down-converted
     if seen.sample_rate_hz is None and sent.sample_rate_hz:
         _log.warning("%s states no rate; trying the reference's, %g S/s", capture, sent.sample_rate_hz)
         seen = replace(seen, sample_rate_hz=sent.sample_rate_hz)
     return seen, replace(sent, sample_rate_hz=sent.sample_rate_hz or seen.sample_rate_hz)
+
+
+def _is_clipped(stored: Recording) -> bool:
+    """As it was stored, since down-conversion smooths the rails away."""
+    return (
+        looks_clipped(stored.samples)
+        if np.iscomplexobj(stored.samples)
+        else real_looks_clipped(stored.samples.real)
+    )
 
 
 def _is_plain_pair(file: _File, options: FileOptions) -> bool:
@@ -100,11 +111,11 @@ def _is_plain_pair(file: _File, options: FileOptions) -> bool:
 
 def _alone(file: _File, options: FileOptions) -> Recording:
     try:
-        seen = _as_iq(file, file.read(file.chosen), options)
+        seen = _as_iq(file, stored := file.read(file.chosen), options)
     except SeveralSignalsError as error:
         raise ValueError(f"{error} Add --reference-channel to compare it with another.") from error
     _refuse_overrange(file.path, seen.overrange)
-    if looks_clipped(seen.samples):  # which a made-up signal can do too
+    if _is_clipped(stored):  # which a made-up signal can do too
         _log.warning("%s: samples pile up on one level; if an ADC was overranged, trust no figure", file.path)
     if file.chosen and (sent := only(Side.INPUT, file.names)) in file.besides(file.chosen):
         _log.warning(
@@ -205,14 +216,19 @@ def _from_two(capture: _File, reference: _File, options: FileOptions) -> tuple[R
     except ValueError as error:
         raise _of_reference(error) from error
     if _are_equal(seen, sent):
-        for file, flag in ((reference, "--reference-channel"), (capture, "--channel")):
-            if file.chosen is None and file.names[1:]:
-                raise ValueError(
-                    f"the capture would be compared with itself. Give {flag} to choose among the signals of "
-                    f"{file.path}: {listed(file.names)}."
-                )
-        _log.warning("%s and %s are the same samples, compared with themselves", capture.path, reference.path)
+        _refuse_itself(capture, reference)
     return seen, replace(sent, notes=tuple(n.replace("--channel", "--reference-channel") for n in sent.notes))
+
+
+def _refuse_itself(capture: _File, reference: _File) -> None:
+    """The two are the same samples. That is only warned of where the user had no other choice left."""
+    for file, flag in ((reference, "--reference-channel"), (capture, "--channel")):
+        if file.chosen is None and file.names[1:]:
+            raise ValueError(
+                f"the capture would be compared with itself. Give {flag} to choose among the signals of "
+                f"{file.path}: {listed(file.names)}."
+            )
+    _log.warning("%s and %s are the same samples, compared with themselves", capture.path, reference.path)
 
 
 def _by_name(file: _File, side: Side) -> str | None:
@@ -230,6 +246,8 @@ def _as_iq(file: _File, recording: Recording, options: FileOptions, said: tuple[
     )
     if not np.iscomplexobj(recording.samples):
         halves = f"--channel {','.join(file.names[:2])}" if file.names[1:] else "I_FILE,Q_FILE"
+        if any(word in name.lower() for name in file.names for word in ("mag", "abs")) and file.names[1:]:
+            raise ValueError(f"{file.path} seems to hold magnitude and phase; save them as I and Q")
         raise ValueError(
             f"{file.path} is a real record, not I,Q; give --carrier to down-convert it, "
             f"or {halves} if it is one half of I and Q"

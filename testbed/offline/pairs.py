@@ -21,10 +21,13 @@ from waveforms.resample import USABLE_FRACTION
 from waveforms.spectrum import Channels, Spectrum, segment_for, welch
 
 _log = logging.getLogger("testbed")
+_POOR_MATCH_DB = -8.0  # a hard limiter leaves -6.7, and an amplifier in use under -15
 
 
 def _align(seen: Recording, sent: Recording) -> Aligned:
     aligned = align(seen.samples, sent.samples, (sent.sample_rate_hz or 1.0) / (seen.sample_rate_hz or 1.0))
+    if aligned.nmse_db > _POOR_MATCH_DB:
+        _log.warning("the capture is little like the reference; check the files and both sample rates")
     if aligned.broken:
         _log.warning(
             "only samples %d to %d of the capture match the reference, and only they are used; "

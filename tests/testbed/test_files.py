@@ -193,3 +193,20 @@ def test_a_plain_reference_gets_every_estimate_and_the_true_figures(tmp_path):
         < -65
     )
     assert "I and Q are swapped" in command("measure", tmp_path / "swapped.npy", *words, status=2).stderr
+
+
+def test_a_scopes_record_is_judged_as_it_was_stored(tmp_path):
+    envelope, carrier = band_noise(40_000, 0.02, 1), np.exp(2j * np.pi * 0.1234 * np.arange(40_000))
+    codes = {"CH1": envelope, "CH2": rapp(envelope, -6), "CH3": envelope}
+    codes = {
+        name: np.rint(30 * (samples * carrier).real / np.std(samples)) for name, samples in codes.items()
+    }
+    codes["CH3"] = np.clip(codes["CH3"], -128, 50)
+    np.savez(scope := tmp_path / "scope.npz", **codes, fs=1e9)
+    words = ["measure", scope, "--carrier", "123.4MHz"]
+    assert "pile up" not in command(*words, "--channel", "CH2").stderr
+    assert "pile up" in command(*words, "--channel", "CH3").stderr
+    assert "overranged" in command(*words, "--channel", "CH3", "--reference-channel", "CH1", status=2).stderr
+    command("convert", scope, tmp_path / "first.npy", "--carrier", "123.4MHz", "--channel", "CH1")
+    same = command(*words, "--channel", "CH1", "--reference", tmp_path / "first.npy")
+    assert "compared with themselves" in same.stderr

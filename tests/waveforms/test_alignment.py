@@ -131,3 +131,54 @@ def test_a_looped_file_gets_the_same():
     assert harsh.estimates.dc_dbc == pytest.approx(0, abs=0.02)
     assert harsh.estimates.clock_offset_ppm == pytest.approx(-40, abs=0.1)
     assert harsh.estimates.frequency_offset_hz == pytest.approx(2.1e5, abs=0.02)
+
+
+def two_carriers(share, apart):
+    return offset(band_noise(20_000, share, 4), 1, apart / 2) + offset(
+        band_noise(20_000, share, 5), 1, -apart / 2
+    )
+
+
+@pytest.mark.parametrize("cycles", [0, 0.004])
+@pytest.mark.parametrize("delay", [100, 101, 102.4])
+@pytest.mark.parametrize(
+    "reference", [two_carriers(0.04, 0.285), two_carriers(0.01, 0.11)], ids=["wide", "narrow"]
+)
+def test_two_carriers_are_not_aligned_a_beat_apart(reference, delay, cycles):
+    output = rapp(reference, 9)
+    aligned = align(offset(looped(output, 1.01, -delay), 1, cycles), reference)
+    assert aligned.delay_samples == pytest.approx(delay, abs=0.02)
+    assert aligned.nmse_db == pytest.approx(one_gain_nmse_db(output, reference), abs=0.1)
+
+
+@pytest.mark.parametrize("cycles", [0, 1e-5, 0.01])
+@pytest.mark.parametrize(
+    "reference", [1 + 0.3 * X.real + 0j, X + 2 * offset(1 + 0 * X, 1, 0.05)], ids=["AM", "pilot"]
+)
+def test_a_strong_line_does_not_hide_the_delay(reference, cycles):
+    output = rapp(reference, 12)
+    aligned = align(offset(np.roll(output, 8000), 1, cycles), reference)
+    assert aligned.delay_samples == pytest.approx(8000, abs=0.05)
+    assert aligned.nmse_db == pytest.approx(one_gain_nmse_db(output[:12_000], reference[:12_000]), abs=0.3)
+
+
+def test_of_several_loops_a_whole_one_is_taken():
+    reference = X * (np.arange(len(X)) < 4000)
+    for start in (7000.3, 7001.0, 7001.6, 7002.2):
+        span = align(looped(rapp(reference, 6), 3.3, start), reference).span
+        assert span.stop - span.start == len(X)
+
+
+def test_a_rate_that_is_a_little_wrong_is_followed_or_refused():
+    aligned = align(looped(Y, 1, 0, ppm=977), X)
+    assert (aligned.clock_offset_ppm, aligned.broken) == (pytest.approx(977, abs=0.2), False)
+    with pytest.raises(ReceiveError, match="rate"):
+        align(looped(Y, 1, 0, ppm=20_000), X)
+
+
+@pytest.mark.parametrize("cycles", [0, 1e-3])
+def test_a_chirp_in_silence_is_placed_by_its_ends(cycles):
+    chirp = np.exp(0.1j * np.pi * (TIME - 4000) ** 2 / 8000)
+    aligned = align(offset(noise(np.pad(chirp, 500), 1, 1, 40), 1, cycles), chirp)
+    assert (aligned.delay_samples, aligned.broken) == (pytest.approx(500, abs=4), False)
+    assert aligned.nmse_db == pytest.approx(-40, abs=0.2)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from calibration.characterisation import characterise
-from tests.harsh import group_delay, looped, noise, offset, phase_walk, rapp
+from tests.harsh import band_noise, group_delay, looped, noise, offset, phase_walk, rapp
 from tests.waveforms.benches import try_bench
 from waveforms import FrameFormat, Numerology, ReceiveError, ReceiverOptions, build_frame, measure_frame
 from waveforms.receiver import receive_unaided
@@ -167,3 +167,61 @@ def test_everything_at_once_against_a_receiver_that_is_told_it(seed):
     outcome = try_bench(seed)
     assert outcome.evm_db == pytest.approx(outcome.told_evm_db, abs=0.5), outcome
     assert not outcome.decodable or outcome.ber < 2e-3, outcome
+
+
+@pytest.mark.parametrize("blocks", [3, 5, 10])
+@pytest.mark.parametrize("offset_hz", [0, 1000])
+def test_two_pilots_are_enough_for_a_short_frame(blocks, offset_hz):
+    sent = build_frame(FrameFormat("slm", blocks=blocks, side_information="signalled"), 3)
+    clean = offset(looped(sent.samples, 2.2, 0.37 * len(sent.samples)), RATE, offset_hz) + 0.02
+    assert [measure(noise(clean, RATE, 5e5, 30, seed), sent).bit_errors.errors for seed in range(4)] == [
+        0
+    ] * 4
+
+
+def tilt(x):
+    return np.fft.ifft(np.fft.fft(x) * 10 ** (np.clip(np.fft.fftfreq(len(x)) / 0.05, -3, 3) * 1.5 / 20))
+
+
+def tones(count):
+    lines = np.zeros(32_768, complex)
+    lines[(np.arange(count) - count // 2) * (3200 // count)] = np.exp(
+        2j * np.pi * np.random.default_rng(1).random(count)
+    )
+    return np.fft.ifft(lines, norm="forward") / count**0.5
+
+
+@pytest.mark.parametrize("response", [bend, tilt, ripple])
+@pytest.mark.parametrize(
+    "drive", [np.tile(band_noise(1024, 0.1, 1), 32), tones(64), tones(16)], ids=["short", "64", "16"]
+)
+def test_compression_of_few_spectral_lines_is_right_or_withheld(drive, response):
+    amplified = rapp(drive, 4)
+    output = response(amplified)
+    curves = characterise(drive, output * np.linalg.norm(amplified) / np.linalg.norm(output))
+    if len(np.flatnonzero(np.abs(np.fft.fft(drive)) > 1)) > 16 or not curves.is_unsure(1):
+        assert curves.compression_dbm(1) == pytest.approx(4 + 5 * np.log10(1 - 10**-0.2), abs=0.25)
+
+
+def test_noise_and_fading_invent_no_compression():
+    drive = frame_of("ofdm", blocks=40).samples
+    for seed in range(10):
+        assert characterise(drive, noise(drive, RATE, 5e5, 4, seed)).compression_dbm(1) is None
+        assert (
+            characterise(drive, drive + offset(np.roll(drive, 50), RATE, 500 + seed)).compression_dbm(1)
+            is None
+        )
+
+
+@pytest.mark.parametrize("offset_hz", [20, 850, 1e5])
+def test_strong_lo_leakage_is_taken_out_or_named(offset_hz):
+    sent = frame_of(blocks=40)
+
+    def with_leakage(amplitude):
+        capture = offset(looped(sent.samples) + amplitude, RATE, offset_hz) + 0.1
+        return measure(noise(capture, RATE, 5e5, 35), sent)
+
+    measured = with_leakage(0.9)
+    assert (measured.power, measured.evm_db) == (pytest.approx(1, abs=0.005), pytest.approx(-35, abs=0.25))
+    with pytest.raises(ReceiveError, match="LO leakage is stronger"):
+        with_leakage(5)

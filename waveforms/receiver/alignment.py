@@ -1,25 +1,21 @@
 """Align a capture with any reference signal, of any length."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
 from waveforms.arrays import Complex
 from waveforms.loops import Loop
 from waveforms.metrics import db, inner, mean_power
 from waveforms.receiver.acquisition import (
-    Fix,
     ReceiveError,
     WrongSignalError,
-    lag_product,
     strongest_segment,
     unless_swapped,
 )
 from waveforms.receiver.following import EDGE, Reference, TimeBase, follow
-from waveforms.receiver.sighting import Likeness, locate
+from waveforms.receiver.matching import best_delay, match
 from waveforms.receiver.tuning import lowered, tuned
 from waveforms.resample import phasor, resample
 from waveforms.spectrum import welch
@@ -27,10 +23,9 @@ from waveforms.spectrum import welch
 _EDGE = 16  # samples at the reference's ends that interpolation cannot get right
 _BLOCK = 64  # samples at the low rate
 _LEAST_LOW_SAMPLES = 512
-_SEGMENT = 6000  # at the low rate: too short for a clock offset to smear
 _DELAY_SAMPLES = 1 << 15
 _SAME_TIME = 0.1  # samples
-_NO_MATCH = "wrong signal: the capture does not match the reference at any delay"
+_NO_MATCH = "wrong signal: the capture does not match the reference at any delay; check the files and both sample rates"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,109 +61,62 @@ def _thinning(reference: Complex) -> float:
     return 1 / (4 * float(np.abs(edges).max()) + 1e-12)
 
 
-def _correlation(capture: Complex, reference: Complex) -> Complex:
-    size = fft.next_fast_len(len(capture) + len(reference))
-    return np.asarray(fft.ifft(fft.fft(capture, size) * np.conj(fft.fft(reference, size)), overwrite_x=True))
+def _steadied(capture: Complex, base: TimeBase, first: int, stop: int) -> Complex:
+    places = np.arange(first, stop, dtype=float)
+    rotation = phasor(places * (-2 * np.pi * base.cycles_per_sample) - base.drift_at(places))
+    return np.asarray((capture[first:stop] - base.dc) * rotation - (base.leakage or 0))
 
 
-def _shared(capture: Complex, reference: Complex, peak: int) -> tuple[int, Complex, Complex]:
-    """The lag of a correlation's peak, and the parts of both that then overlap."""
-    lag = peak if peak < len(capture) else peak - fft.next_fast_len(len(capture) + len(reference))
-    low, high = max(lag, 0), min(lag + len(reference), len(capture))
-    if high - low < max(16, min(len(capture), len(reference)) // 10):
-        raise WrongSignalError(_NO_MATCH)
-    return lag, capture[low:high], reference[low - lag : high - lag]
-
-
-def _best_segment(products: Complex, lag: int) -> slice:
-    """Where in the capture the products add up best."""
-    length, total = min(_SEGMENT, len(products)), np.append(0, np.cumsum(products, dtype=complex))
-    start = max(lag, 0) + int(np.argmax(np.abs(total[length:] - total[:-length])))
-    return slice(start, start + length)
-
-
-def _by_correlation(low: Complex, reference: Complex) -> Fix | None:
-    """The quick way, for when there is next to no carrier offset."""
-    lag, seen, sent = _shared(low, reference, int(np.argmax(np.abs(_correlation(low, reference)))))
-    segment = _best_segment(seen * np.conj(sent), lag)
-    seen, sent = low[segment], reference[segment.start - lag : segment.stop - lag]
-    share = abs(inner(sent, seen)) ** 2 / (inner(seen, seen).real * inner(sent, sent).real + 1e-300)
-    return Fix(float(lag), 0.0, segment, share * len(seen)) if share > 0.55 else None
-
-
-def _by_lag_products(low: Complex, reference: Complex) -> Fix:
-    """Products of samples a short lag apart match whatever the carrier offset. ``locate`` then looks closely."""
-    pairs = [[lag_product(x, lag) for x in (low, reference)] for lag in (1, 3)]
-    pairs = [
-        [
-            np.pad(x - x.mean(), (0, len(whole) - len(x)))
-            for x, whole in zip(pair, (low, reference), strict=True)
-        ]
-        for pair in pairs
-    ]
-    peak = int(np.argmax(sum(np.abs(_correlation(*pair)) ** 2 for pair in pairs)))
-    lag, seen, sent = _shared(pairs[0][0], pairs[0][1], peak)
-    segment = _best_segment(seen * np.conj(sent), lag)
-    first = max(segment.start - lag - _BLOCK, 0)
-    near = reference[first : segment.stop - lag + _BLOCK]
-    if not near.any():
-        raise WrongSignalError(_NO_MATCH)
-    fix = locate(low[segment], Likeness(np.pad(near, (0, 2 * _BLOCK)), 1.0, 0.5))
-    period = len(near) + 2 * _BLOCK
-    start = segment.start + (fix.frame_start + period / 2) % period - period / 2 - first
-    if fix.strength < min(25, 0.2 * len(seen)):
-        raise WrongSignalError(_NO_MATCH)
-    return Fix(start, fix.cycles_per_sample, segment, fix.strength)
-
-
-def _time_base(capture: Complex, reference: Complex, down: float, offset_first: bool) -> TimeBase:
-    low_reference = lowered(reference / math.sqrt(mean_power(reference)), 0.0, down)
-
-    def find(low: Complex) -> Fix:
-        with suppress(WrongSignalError):
-            if not offset_first and (fix := _by_correlation(low, low_reference)):
-                return fix
-        return _by_lag_products(low, low_reference)
-
-    block = int(np.clip(min(len(capture), len(reference)) / down / 16, 4, _BLOCK))
-    return follow(capture, down, Reference(low_reference, looped=False), block, find)
-
-
-def _best_start(seen: Complex, first: int, reference: Complex, base: TimeBase, down: float) -> float:
+def _best_start(capture: Complex, reference: Complex, base: TimeBase, down: float) -> float:
     """The delay that leaves the least error after one gain, which is not quite that of the strongest path."""
     from scipy.optimize import minimize_scalar
 
-    part = strongest_segment(seen, min(len(seen), round(_DELAY_SAMPLES * down)))
-    seen = seen[part].astype(complex)
+    low, high = math.ceil(base.held[0]), min(int(base.held[1]), len(capture))
+    first = (
+        low
+        + (part := strongest_segment(capture[low:high], min(high - low, round(_DELAY_SAMPLES * down)))).start
+    )
+    seen = _steadied(capture, base, first, low + part.stop).astype(complex)
+
+    def moved(start: float, margin: int = 0) -> Complex:
+        place = (first - margin - start) / base.stretch
+        return resample(reference, place, 1 / base.stretch, len(seen) + 2 * margin).astype(complex)
 
     def left(start: float) -> float:
-        moved = resample(reference, (first + part.start - start) / base.stretch, 1 / base.stretch, len(seen))
-        moved = moved.astype(complex)
-        return mean_power(seen - moved * (inner(moved, seen) / (inner(moved, moved).real + 1e-300)))
+        sent = moved(start)
+        return mean_power(seen - sent * (inner(sent, seen) / (inner(sent, sent).real + 1e-300)))
 
-    reach = 1.2 * down
+    reach = 16 + max(round(4 * down), 16)
+    near = base.start - best_delay(seen, moved(base.start, reach), reach)
     best = minimize_scalar(
-        lambda shift: left(base.start + shift), bounds=(-reach, reach), options={"xatol": 1e-4}
+        lambda shift: left(near + shift), bounds=(-0.3 * down, 0.3 * down), options={"xatol": 1e-4}
     )
-    return min(base.start + float(best.x), float(round(base.start + best.x)), key=left)
+    return min(near + float(best.x), float(round(near + best.x)), key=left)
 
 
-def _on(base: TimeBase, capture: Complex, reference: Complex, down: float) -> Aligned:
-    low, high = max(base.start, 0), min(base.start + len(reference) * base.stretch, len(capture))
+def _align(capture: Complex, reference: Complex, down: float) -> Aligned:
+    low_reference = lowered(reference / math.sqrt(mean_power(reference)), 0.0, down)
+    part = strongest_segment(low_reference, min(len(low_reference), _DELAY_SAMPLES))
+    is_sweep = Loop(low_reference[part], 1.0, 0.5).is_sweep
+    block = int(np.clip(min(len(capture), len(reference)) / down / 16, 4, _BLOCK))
+    base = follow(
+        capture,
+        down,
+        Reference(low_reference, looped=False, is_sweep=is_sweep),
+        block,
+        lambda low: match(low, low_reference, is_sweep),
+    )
+    start, length = _best_start(capture, reference, base, down), len(reference) * base.stretch
+    low, high = max(start, 0), min(start + length, len(capture))
     slack = 2 * (EDGE + 2) * down
     broken_start, broken_end = base.held[0] > low + slack, base.held[1] < high - slack
     span = slice(round(base.held[0] if broken_start else low), round(base.held[1] if broken_end else high))
     edge = _EDGE if len(reference) > 8 * _EDGE else 0
-    first = max(span.start, round(base.start) + edge)
-    places = np.arange(
-        first, min(span.stop, round(base.start + len(reference) * base.stretch) - edge), dtype=float
-    )
-    if len(places) < max(24, min(len(capture), len(reference)) // 10):
+    first, stop = max(span.start, round(start) + edge), min(span.stop, round(start + length) - edge)
+    if stop - first < max(24, min(len(capture), len(reference)) // 10):
         raise WrongSignalError(_NO_MATCH)
-    rotation = phasor(places * (-2 * np.pi * base.cycles_per_sample) - base.drift_at(places))
-    seen = (capture[first : first + len(places)] - base.dc) * rotation - (base.leakage or 0)
 
-    start = _best_start(seen, first, reference, base, down)
+    seen = _steadied(capture, base, first, stop)
     moved = resample(reference, (first - start) / base.stretch, 1 / base.stretch, len(seen)).astype(complex)
     gain = inner(moved, seen) / max(inner(moved, moved).real, 1e-300)
     if not seen.any() or (error_db := nmse_db(seen, gain * moved)) > -2:
@@ -187,16 +135,6 @@ def _on(base: TimeBase, capture: Complex, reference: Complex, down: float) -> Al
         leakage=base.leakage,
         broken=bool(broken_start or broken_end),
     )
-
-
-def _align(capture: Complex, reference: Complex, down: float) -> Aligned:
-    aligned = _on(_time_base(capture, reference, down, offset_first=False), capture, reference, down)
-    part = reference[strongest_segment(reference, min(len(reference), _DELAY_SAMPLES))]
-    if Loop(part, 1.0, 0.5 / down).is_sweep:  # only its ends tell a delay from a carrier offset
-        with suppress(WrongSignalError):
-            turned = _on(_time_base(capture, reference, down, offset_first=True), capture, reference, down)
-            return turned if turned.nmse_db < aligned.nmse_db - 0.1 else aligned
-    return aligned
 
 
 def align(capture: Complex, reference: Complex, rate_ratio: float = 1.0) -> Aligned:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from waveforms.arrays import Complex, Integers
-from waveforms.frame import DATA, HEADER, Frame, FrameFormat
+from waveforms.frame import DATA, HEADER, PILOT, Frame, FrameFormat
 from waveforms.metrics import inner, mean_power
 from waveforms.receiver.acquisition import FrameNotFoundError, NoSignalError, ReceiveError, unless_swapped
-from waveforms.receiver.demodulation import Received, ReceiverOptions, demodulate
+from waveforms.receiver.demodulation import ENOUGH_PILOTS, Received, ReceiverOptions, demodulate
 from waveforms.receiver.equaliser import subcarriers_of
 from waveforms.receiver.unaided import on_decisions
 from waveforms.spectrum import welch
@@ -41,7 +41,11 @@ def receive_unaided(
     if frame_format.side_information == "known":
         raise ValueError("this frame has no pilots or header; its receiver must be told the side information")
     received = demodulate(samples, rate_hz, frame_format, frame_format.pilot_grid(), options)
-    received = on_decisions(received, frame_format, options)
+    received, decided = on_decisions(received, frame_format, options)
+    if np.sum(frame_format.layout[received.slot_index] == PILOT) < ENOUGH_PILOTS:
+        # DC and the LO's leakage are as yet rough, and the decisions give them better.
+        received = demodulate(samples, rate_hz, frame_format, decided, options)
+        received, _ = on_decisions(received, frame_format, options)
     return _with_symbols(received, frame_format, received.side_info)
 
 

@@ -9,7 +9,7 @@ from waveforms.arrays import Complex, Integers, Mask
 from waveforms.frame import DATA, FrameFormat
 from waveforms.metrics import db, mean_power
 from waveforms.numerology import Numerology
-from waveforms.receiver.acquisition import FrameNotFoundError
+from waveforms.receiver.acquisition import FrameNotFoundError, ReceiveError
 from waveforms.receiver.equaliser import (
     ChannelFit,
     Equaliser,
@@ -22,6 +22,8 @@ from waveforms.receiver.equaliser import (
 from waveforms.receiver.sync import Synced, synchronise
 from waveforms.resample import USABLE_FRACTION
 
+ENOUGH_PILOTS = 8
+_MOST_TONE_FITS, _TONES_SETTLED = 12, 1e-6
 _WIDEST_OVERSAMPLING = 8  # holds the alternate channels
 _IMAGE_IN_BAND = (
     0.125  # of the bandwidth: at a larger offset the receiver's image leaves the bins that it is fitted on
@@ -111,10 +113,19 @@ def _without_tones(
     still = np.broadcast_to((bins == 0) * math.sqrt(nm.subcarriers), seen.shape)
     dc = leakage = 0j
     cleaned, model = _Slots(synced.slots, synced.index, seen[:, :width], sent), np.zeros_like(seen)
-    for _ in range(2):  # the tones bias the first channel estimate
-        model[:, :width] = cleaned.fit(options).response * sent
-        dc, leakage = fit_tones(seen, model, [turning, still], options.equaliser == "flat")
+    # A few pilots cannot tell a tone from the channel on its subcarrier, which is then taken from its neighbours.
+    few_pilots = cleaned.known.sum() < ENOUGH_PILOTS and not cleaned.known.all()
+    for done in range(_MOST_TONE_FITS):  # the tones bias the first channel estimate
+        response = cleaned.fit(options).response
+        if few_pilots:
+            beside = np.pad(response, ((0, 0), (1, 1)), "reflect")
+            response = np.asarray((beside[:, :-2] + beside[:, 2:]) / 2)
+        model[:, :width] = response * sent
+        last = dc, leakage
+        dc, leakage = fit_tones(seen, model, [turning, still], few_pilots or options.equaliser == "flat")
         cleaned = replace(cleaned, seen=(seen - dc * turning - leakage * still)[:, :width])
+        if done and abs(dc - last[0]) ** 2 + abs(leakage - last[1]) ** 2 < _TONES_SETTLED * mean_power(model):
+            break
     samples = synced.slots
     samples -= dc * synced.rotation + leakage  # in place, since a capture can be large
     return cleaned, dc, leakage
@@ -178,6 +189,10 @@ def demodulate(
         raise FrameNotFoundError
 
     response, power = fit.response[slots.known], mean_power(slots.samples)
+    if abs(leakage) ** 2 > power:  # the least error in the phase would spread more of it than there is noise
+        raise ReceiveError(
+            "the source's LO leakage is stronger than the signal; null it, or lower the source's gain"
+        )
     gain = complex(response[0].mean())
     iq_gain_db, iq_phase_deg = (None, None) if receiver_image is None else imbalance_of(receiver_image)
     estimates = Estimates(

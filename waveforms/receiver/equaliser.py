@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from waveforms.arrays import Complex, Integers
-from waveforms.metrics import inner
+from waveforms.metrics import inner, mean_power
 from waveforms.numerology import Numerology
 from waveforms.receiver.varying import fit_varying
 
@@ -74,10 +74,12 @@ def fit_tones(seen: Complex, model: Complex, tones: list[Complex], flat: bool) -
     gram = np.array([[inner(a, b) for b in columns] for a in columns])
     size = np.sqrt(gram.diagonal().real)
     use = size**2 > 0.5 * known.sum()
-    if use.all() and abs(gram[0, 1]) > 0.9 * size.prod():
-        use[1] = False
     amplitudes = np.zeros(len(tones), complex)
     projections = np.array([inner(column, seen) for column in columns])
+    if use.all() and (likeness := abs(gram[0, 1]) / size.prod()) > 0.9:
+        # Alike as they are, a strong one still shows in what the first leaves.
+        own = abs(projections[1] - gram[1, 0] / gram[0, 0] * projections[0]) ** 2 / size[1] ** 2
+        use[1] = likeness < 1 - 1e-6 and own > 100 * (1 - likeness**2) * mean_power(seen - model)
     amplitudes[use] = np.linalg.solve(gram[use][:, use], projections[use])
     return [complex(value) for value in amplitudes]
 

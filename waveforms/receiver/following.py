@@ -23,6 +23,8 @@ from waveforms.resample import USABLE_FRACTION, phasor, resample, tone
 EDGE = 18  # samples at a capture's ends that interpolation cannot get right
 _FIRST_REACH = 1500  # samples on each side, over which 300 ppm moves a symbol by a quarter of its length
 _GROWTH = 4
+_UNSETTLED = 0.4  # samples by which a step moves one end of its span against the other
+_MOST_PASSES = 24
 _PATH_SAMPLES = 8000
 _USUAL_CLOCK_ERROR, _MOST_CLOCK_ERROR = 1e-4, 5e-3
 _QUIET = 0.05  # of the mean power: a block under this has no phase to speak of
@@ -36,6 +38,7 @@ class Reference:
 
     samples: Complex
     looped: bool
+    is_sweep: bool = False  # so that a clock offset does the same to it as a drift in phase
 
     def take(self, first: int, count: int) -> Complex:
         """With ``MARGIN`` more on each side."""
@@ -243,7 +246,7 @@ def _refine(capture: _Capture, base: TimeBase, low: float, high: float) -> TimeB
     # At first this goes by the reference itself: on a plain pulse, a filter can mimic a carrier offset.
     rough_rad = _turn_within_bursts(seen * np.conj(model if settled else span.plain), block // 2)
     base = _with_carrier(replace(base, held=(low, high)), blocks[run], rough_rad, span.places[0])
-    return _with_clock(base, blocks[run], span.first)
+    return base if capture.reference.is_sweep else _with_clock(base, blocks[run], span.first)
 
 
 def _with_tones(capture: _Capture, base: TimeBase) -> TimeBase:
@@ -261,13 +264,17 @@ def _follow(capture: _Capture, fix: Fix) -> TimeBase:
     searched = np.cumsum(np.abs(capture.low[fix.segment]) ** 2, dtype=float)
     middle = fix.segment.start + int(np.searchsorted(searched, searched[-1] / 2))  # not in a gap
     reach, whole_passes = max(_FIRST_REACH, 4 * capture.block), 0
-    while whole_passes < (3 if len(capture.low) < 20 * _FIRST_REACH else 2):
+    for _ in range(_MOST_PASSES):
         low, high = capture.bounds(base)
-        base = _refine(capture, base, max(middle - reach, low), min(middle + reach, high))
+        last, base = base, _refine(capture, base, max(middle - reach, low), min(middle + reach, high))
+        if abs(base.stretch - last.stretch) * min(2 * reach, high - low) > _UNSETTLED:
+            continue  # a step this large was not exact
         if middle - reach <= low and middle + reach >= high:
             whole_passes += 1
+        if whole_passes == (3 if len(capture.low) < 20 * _FIRST_REACH else 2):
+            return _with_tones(capture, base)
         reach *= _GROWTH
-    return _with_tones(capture, base)
+    raise WrongSignalError(f"{_NOT_HERE} at this rate")
 
 
 def follow(

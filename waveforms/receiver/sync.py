@@ -14,7 +14,7 @@ from waveforms.numerology import Numerology
 from waveforms.receiver.acquisition import Fix, FrameNotFoundError, ReceiveError, acquire
 from waveforms.receiver.drift import smooth
 from waveforms.receiver.tracking import LOW, Track, follow
-from waveforms.receiver.tuning import lowered, offsets_to_try, tuned
+from waveforms.receiver.tuning import lowered, offsets_to_try, tuned, without_line
 from waveforms.resample import phasor, resample, tone
 from waveforms.search.reference import oversample
 
@@ -55,11 +55,11 @@ def _lock(samples: Complex, down: float, grid: Complex, nm: Numerology) -> tuple
     doubtful = []  # another signal of ours has the same pilots
     for centre in offsets_to_try(samples, 1 / (LOW * down)):
         with suppress(FrameNotFoundError):
-            low = lowered(samples, centre, down)
+            low = without_line(lowered(samples, centre, down))
             fix = _find_frame(low, grid, nm)
             if abs(fix.cycles_per_sample) > _OFF_CENTRE:
                 centre += fix.cycles_per_sample / down
-                low = lowered(samples, centre, down)
+                low = without_line(lowered(samples, centre, down))
                 fix = _find_frame(low, grid, nm)
             track = follow(low, fix, grid[:, nm.active], nm)
             run = _whole_frames(track, len(samples) / down, len(grid))

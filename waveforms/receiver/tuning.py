@@ -6,12 +6,13 @@ import numpy as np
 from scipy import fft
 
 from waveforms.arrays import Complex, Real
-from waveforms.receiver.acquisition import ReceiveError
+from waveforms.receiver.acquisition import ReceiveError, strongest_segment
 from waveforms.resample import USABLE_FRACTION, resample, tone
 
 _MOST_SEGMENTS = 512
 _NEAR = 0.1  # of the signal's width: the low rate has room for three times this
 _CUT_OFF = 0.01  # of a signal may lie outside, which costs 0.04 dB at most
+_LINE_SAMPLES, _STRONG_LINE = 8192, 0.03  # of the power
 _WORTH_A_TRY = 0.01  # of the strongest band's power; an amplifier's shoulders are weaker
 
 
@@ -54,6 +55,21 @@ def tuned(samples: Complex, cycles_per_sample: float) -> Complex:
 def lowered(samples: Complex, cycles_per_sample: float, down: float) -> Complex:
     """Tuned first, since the filter of the lower rate would cut a signal that lies off centre."""
     return resample(tuned(samples, cycles_per_sample), 0.0, down, math.ceil(len(samples) / down))
+
+
+def without_line(samples: Complex) -> Complex:
+    """Less the strongest spectral line, if it stands out of a signal like noise and could upset the search."""
+    from scipy.ndimage import uniform_filter1d
+
+    look = samples[strongest_segment(samples, min(len(samples), _LINE_SAMPLES))]
+    power = np.abs(fft.fft(look, 4 * len(look))) ** 2
+    if power.max() < max(_STRONG_LINE, 60 / len(look)) * power.sum(dtype=float) / 4:
+        return samples
+    line = tone((int(np.argmax(power)) / len(power) + 0.5) % 1 - 0.5, len(samples))
+    steady = samples * np.conj(line)
+    for _ in range(2):  # the second time takes what a running mean leaves of a line that wanders
+        steady = steady - uniform_filter1d(steady, len(look) // 8, mode="reflect")
+    return np.asarray(steady * line)
 
 
 def usable_around(offset_hz: float, bandwidth_hz: float, rate_hz: float, usable_bandwidth_hz: float) -> float:

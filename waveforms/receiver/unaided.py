@@ -66,8 +66,13 @@ def _read_header(soft: Complex, received: Received, frame_format: FrameFormat) -
     return decode_side_info(np.concatenate(words), scheme.side_bits, scheme.choices)
 
 
-def on_decisions(received: Received, frame_format: FrameFormat, options: ReceiverOptions) -> Received:
-    """``received`` was equalised on its pilots. Gaussian symbols cannot be decided, and stay so."""
+def on_decisions(
+    received: Received, frame_format: FrameFormat, options: ReceiverOptions
+) -> tuple[Received, Complex]:
+    """``received`` was equalised on its pilots. Also returns the frame as decided, [slots, N].
+
+    Gaussian symbols cannot be decided, and stay as they are.
+    """
     nm, kinds = frame_format.numerology, frame_format.layout[received.slot_index]
     header, data = np.flatnonzero(kinds == HEADER), np.flatnonzero(kinds == DATA)
     weights: Real = np.zeros(nm.subcarriers)
@@ -87,4 +92,6 @@ def on_decisions(received: Received, frame_format: FrameFormat, options: Receive
     equalised = equalise(seen, follower.sent, fit, nm)
     if frame_format.blind:  # again, now that the channel is better known
         side_info[data] = recover_angles(equalised[data], frame_format.make_scheme(), constellation, weights)
-    return replace(received, equalised=equalised, symbols=equalised[data], side_info=side_info[data])
+    decided = frame_format.pilot_grid()
+    decided[np.ix_(received.slot_index, nm.active)] = follower.sent
+    return replace(received, equalised=equalised, symbols=equalised[data], side_info=side_info[data]), decided
