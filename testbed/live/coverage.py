@@ -13,6 +13,7 @@ from testbed.config.masks import mask_of
 from testbed.config.plan import Plan
 from testbed.live.control import Controller
 from testbed.live.safety import Chain, Drive
+from testbed.offline.as_played import played_aclr_db
 from testbed.offline.point import UNCALIBRATED_MASK
 from testbed.playing import Playable, PlayedFrame
 from waveforms.receiver.measurement import PARTS
@@ -165,12 +166,8 @@ def warn_of_own_leakage(plan: Plan, playables: Mapping[str, Playable], warn: War
         return
     missing = {}
     for name, playable in playables.items():
-        channels, rate_hz = channels_of(plan, playable), playable.sample_rate_hz
-        spectrum = welch(
-            playable.samples, rate_hz, segment_for(rate_hz, channels.bandwidth_hz), periodic=True
-        )
-        sides_db = [channels.aclr_db(spectrum, side, USABLE_FRACTION * rate_hz) for side in (-1, 1)]
-        if (aclr_db := min((db for db in sides_db if db is not None), default=math.inf)) < limit_db:
+        aclr_db = played_aclr_db(playable, channels_of(plan, playable))
+        if aclr_db is not None and aclr_db < limit_db:
             missing[name] = aclr_db
     if missing:
         found = ", ".join(f"{name} has {aclr_db:.1f} dB" for name, aclr_db in missing.items())

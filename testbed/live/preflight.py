@@ -251,6 +251,8 @@ def require_served(
         source_dbm = peak_dbm - control.chain.input_gain_db(frequency_hz)
         control.source.check(frequency_hz, rate_hz, samples, source_dbm)
         control.receiver.check(frequency_hz, rate_hz, capture_s)
+        if check_meter := getattr(control.meter, "check", None):  # optional in a driver
+            check_meter(frequency_hz)
 
 
 @dataclass(frozen=True)

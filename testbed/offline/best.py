@@ -123,7 +123,7 @@ def _explained(best: Best, why: Why) -> Best:
 
 
 def _best_of(
-    key: CurveKey, curve: Curve, others: Sequence[Curve], searched: bool, capped: bool
+    key: CurveKey, curve: Curve, others: Sequence[Curve], searched: bool, capped: bool, left_in: str
 ) -> tuple[Best, Real | None]:
     """Also the replicates of a figure that a limit sets."""
     first = curve.steps[0][0]
@@ -131,7 +131,9 @@ def _best_of(
     if not curve.bounds:
         return _explained(best, why_unjudged(curve)), None
     if (top := curve.top) is None:
-        return _explained(best, why_missed(curve, others, searched=searched, capped=capped)), None
+        return _explained(
+            best, why_missed(curve, others, searched=searched, capped=capped, left_in=left_in)
+        ), None
     step = curve.steps[top]
     bits = sum(point.bits or 0 for point in step)
     ber = sum(point.bit_errors or 0 for point in step) / bits if bits else None
@@ -165,7 +167,9 @@ class _Entry(NamedTuple):
         return clean, -len(self.best.unjudged), useful_dbm(self.best) if clean else self.nearest_db
 
 
-def _entries(points: Iterable[Point], limits: Limits, capped: Collection[CurveKey]) -> dict[CurveKey, _Entry]:
+def _entries(
+    points: Iterable[Point], limits: Limits, capped: Collection[CurveKey], left_in: str
+) -> dict[CurveKey, _Entry]:
     groups, found = by_curve(points), {}
     curves = {key: curve for key, own in groups.items() if (curve := Curve.of(own, limits))}
     for key, own in groups.items():
@@ -177,7 +181,9 @@ def _entries(points: Iterable[Point], limits: Limits, capped: Collection[CurveKe
             continue
         searched = any(point.kind == "search" for point in own)
         nearest_db = float(curve.least_margins_db.max()) if curve.bounds else -np.inf
-        found[key] = _Entry(*_best_of(key, curve, beside(key, curves), searched, key in capped), nearest_db)
+        found[key] = _Entry(
+            *_best_of(key, curve, beside(key, curves), searched, key in capped, left_in), nearest_db
+        )
     return found
 
 
@@ -238,9 +244,12 @@ def standings(
     limits: Limits,
     capped: Collection[CurveKey] = (),
     costs: CostsOf = lambda waveform, modulation: Costs(),
+    left_in: str = "",
 ) -> Standings:
     """Nothing is extrapolated. ``capped`` are the curves that may have no more drive."""
-    entries = {key: _charged(entry, costs) for key, entry in _entries(points, limits, capped).items()}
+    entries = {
+        key: _charged(entry, costs) for key, entry in _entries(points, limits, capped, left_in).items()
+    }
     settings = defaultdict(list)
     for key, entry in entries.items():
         settings[key.untuned].append(entry)

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from testbed.config.axes import Setting
+from testbed.config.plan import Analysis
 from testbed.offline.curves import LIMITS, Curve, limit_words
 from testbed.offline.plateaus import FLAT, HALF_DB, SPAN_DB, is_waveforms_own, plateau_db
 from testbed.offline.point import FLOOR_MARGIN_DB, OVERRANGED, Point
@@ -30,6 +31,13 @@ class Why:
 def ceiling_warning(setting: Setting) -> str:
     """A run's record that its search could go no higher on this setting's curve."""
     return f"the search stopped at the most drive that the safety limits and the source allow: {setting.curve_words}"
+
+
+def uncorrected(analysis: Analysis) -> str:
+    """What these settings leave in the EVM, which back-off cannot lower."""
+    if analysis.equaliser == "flat":
+        return 'the flat equaliser counts linear distortion, so try analysis.equaliser = "one-tap"'
+    return "" if analysis.tracking else "phase noise counts without tracking, so try analysis.tracking = true"
 
 
 def _or_search(advice: str, searched: bool) -> str:
@@ -94,14 +102,19 @@ def _climbing_helps(curve: Curve, name: str) -> bool:
     return gap_db < HALF_DB and bool(rest_db > judged.better * curve.bounds[name])
 
 
-def _why_floor(curve: Curve, name: str, level_db: float, others: Sequence[Curve], note: str) -> Why:
+def _why_floor(
+    curve: Curve, name: str, level_db: float, others: Sequence[Curve], note: str, left_in: str
+) -> Why:
     judged, point = LIMITS[name], curve.steps[0][0]
     figure = judged.words if judged.floor else f"the {judged.words}'s margin"
-    stops = f"{figure} is no better than {judged.better * level_db:.1f} dB, however low the drive"
-    if is_waveforms_own(name, level_db, others):
+    stops = f"{figure} is no better than {judged.better * level_db:z.1f} dB, however low the drive"
+    if is_waveforms_own(curve, name, level_db, others):
+        what = "taper or options" if name == "aclr" else "options"
         return Why(
-            "waveform", note, f"{stops}, and that is the waveform's own; change its options, or the limit"
+            "waveform", note, f"{stops}, and that is the waveform's own; change its {what}, or the limit"
         )
+    if name == "evm" and left_in:
+        return Why("floor", note, f"{stops}; {left_in}")
     if not judged.floor:
         return Why("floor", note, f"{stops}; look at the waveform's own spectrum, and for the bench's spurs")
     if not point.floor_measured:
@@ -121,11 +134,17 @@ def _on_measured_floor(curve: Curve, name: str, quality_db: float) -> bool:
     return bool(judged.better * curve.means(judged.floor)[0] < quality_db + HALF_DB)
 
 
-def why_missed(curve: Curve, others: Sequence[Curve] = (), *, searched: bool, capped: bool) -> Why:
-    """For a curve on which no level meets the limits. ``others`` are other schemes' on the same bench."""
+def why_missed(
+    curve: Curve, others: Sequence[Curve] = (), *, searched: bool, capped: bool, left_in: str = ""
+) -> Why:
+    """For a curve on which no level meets the limits. ``others`` are other schemes' on the same bench.
+
+    ``left_in`` is the advice of ``uncorrected``.
+    """
     margins_db, names = curve.margins(curve.values)[:, :, 0], list(curve.bounds)
     always = [name for name, own in zip(names, margins_db, strict=True) if own.max() < 0]
-    note = f"misses the {limit_words(always) or limit_words(names, ' or ')} limit at every level"
+    limit = "limits" if len(always) > 1 else "limit"
+    note = f"misses the {limit_words(always) or limit_words(names, ' or ')} {limit} at every level"
     nearest = int(np.argmax(curve.least_margins_db))
     name, at_top = (names[int(np.argmin(margins_db[:, level]))] for level in (nearest, -1))
     judged, gap_db = LIMITS[name], noise_gap_db(curve, nearest)
@@ -133,7 +152,7 @@ def why_missed(curve: Curve, others: Sequence[Curve] = (), *, searched: bool, ca
 
     for each in always:
         if (level_db := plateau_db(curve, each)) is not None and noise_gap_db(curve, nearest) > HALF_DB:
-            return _why_floor(curve, each, level_db, others, note)
+            return _why_floor(curve, each, level_db, others, note, left_in)
     if _climbing_helps(curve, at_top):
         if stop := _why_no_higher(curve, capped):
             return Why("noise", note, f"{_NOISY}, and {stop.advice}. Or {_QUIETER}")
@@ -142,7 +161,7 @@ def why_missed(curve: Curve, others: Sequence[Curve] = (), *, searched: bool, ca
         advice = f"{_NOISY}, which more drive does not cure; {_QUIETER}"
         return Why("noise", note, advice)
     if nearest > 0 or _on_measured_floor(curve, name, quality_db):
-        return _why_floor(curve, name, quality_db, others, note)
+        return _why_floor(curve, name, quality_db, others, note, left_in)
     return Why(
         "distortion",
         note,

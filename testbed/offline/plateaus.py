@@ -33,8 +33,10 @@ def plateau_db(curve: Curve, name: str) -> float | None:
     return float(quality_db[: higher[0] + 1].max())
 
 
-def is_waveforms_own(name: str, level_db: float, others: Sequence[Curve]) -> bool:
-    """Whether another waveform did clearly better on the same bench and amplifier."""
+def is_waveforms_own(curve: Curve, name: str, level_db: float, others: Sequence[Curve]) -> bool:
+    """Whether it leaks as much before the amplifier, or another waveform did clearly better on the same bench."""
+    if name == "aclr" and curve.means("played_aclr_db")[0] < level_db + HALF_DB:
+        return True
     judged = LIMITS[name]
     return any(
         judged.quality_db(other.values)[:, 0].max() > level_db + 2 * HALF_DB
@@ -77,7 +79,7 @@ def flag_plateaus(points: Sequence[Point], limits: Limits) -> list[Point]:
     for key, curve in curves.items():
         for name in (name for name in limits.bounds(key.condition.modulation) if LIMITS[name].floor):
             level_db = plateau_db(curve, name)
-            if level_db is not None and not is_waveforms_own(name, level_db, beside(key, curves)):
+            if level_db is not None and not is_waveforms_own(curve, name, level_db, beside(key, curves)):
                 for point in (point for step in curve.steps for point in step):
                     found[point.index] = _flagged(found[point.index], name, level_db)
     return list(found.values())

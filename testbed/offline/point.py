@@ -14,6 +14,7 @@ from testbed.config.limits import Limits
 from testbed.config.masks import mask_of
 from testbed.config.plan import Analysis, Plan
 from testbed.offline import predistorted
+from testbed.offline.as_played import played_aclr_db
 from testbed.offline.noise import NoiseCorrection, correct_for_noise
 from testbed.playing import Playable, SymbolFigures
 from testbed.records import Burst, PointRecord
@@ -25,7 +26,9 @@ from waveforms.receiver.measurement import Measurement
 from waveforms.receiver.plain import PlainMeasurement
 from waveforms.spectrum import Spectrum, segment_for, welch
 
+Measured = Measurement | PlainMeasurement
 FLOOR_MARGIN_DB = 10.0
+_LEAST_SIGNAL = 0.03  # of the noise's power, which is itself known to about 1 %
 OVERRANGED = "the receiver was overranged; add attenuation before it"
 UNCALIBRATED_MASK = (
     "the mask has limits in dBm, and power is uncalibrated: its margin rests on the declared losses"
@@ -93,6 +96,7 @@ class Point:
     mask_offset_hz: float | None = None  # where that margin is least
     mask_complete: bool | None = None  # whether the capture holds all of the mask
     noise_mask_db: float | None = None
+    played_aclr_db: float | None = None  # of the waveform itself
     kept: tuple[
         str, ...
     ] = ()  # the figures that are the live run's, since a plug-in would be needed for them
@@ -151,6 +155,22 @@ def at_connector(samples: Complex, burst: Burst) -> Complex:
     )
 
 
+def _less_noise(measurement: Measured, noise: Complex, rate_hz: float) -> Measured:
+    """The receiver's noise is no output power. ``noise`` is from a capture with RF off, scaled as the signal was."""
+    silence, spectrum, flat_hz = welch(noise, rate_hz), measurement.spectrum, measurement.usable_bandwidth_hz
+    inside, whole = (
+        float(silence.band_parts(0.0, width_hz).sum()) / measurement.averaged
+        for width_hz in (flat_hz, spectrum.bin_hz * len(spectrum.frequencies_hz))
+    )
+    # Beyond the flat band, resampling has taken out some of it.
+    beyond = float(spectrum.density.sum() * spectrum.bin_hz - spectrum.band_parts(0.0, flat_hz).sum())
+    power = inside + min(whole - inside, beyond)
+    if measurement.power - power < _LEAST_SIGNAL * power:
+        raise ReceiveError("the signal lies too far under the receiver's noise for its power to be told")
+    shares = measurement.shares | {"power": measurement.shares["power"] - power * measurement.shares["slots"]}
+    return replace(measurement, power=measurement.power - power, shares=shares)
+
+
 def examine(burst: Burst, playable: Playable, analysis: Analysis, played: Complex | None = None) -> Details:
     """Raises ``ReceiveError`` for a capture that cannot be measured."""
     if burst.overrange:
@@ -160,11 +180,13 @@ def examine(burst: Burst, playable: Playable, analysis: Analysis, played: Comple
             f"a capture {burst.usable_bandwidth_hz:g} Hz wide cannot hold a signal {playable.bandwidth_hz:g} Hz wide"
         )
     heard = playable.measure(at_connector(burst.capture, burst), burst, analysis, played)
+    if burst.noise is not None:
+        noise = at_connector(burst.noise - burst.noise.mean(), burst)
+        heard = replace(heard, measurement=_less_noise(heard.measurement, noise, burst.sample_rate_hz))
     drive = heard.played * 10 ** (burst.input_dbm / 20)
     curves = characterise(drive, heard.output)
     correction = None
     if analysis.noise_correction and burst.noise is not None:
-        noise = at_connector(burst.noise - burst.noise.mean(), burst)
         correction = correct_for_noise(heard.measurement, noise, burst.sample_rate_hz)
     return Details(heard.measurement, drive, heard.output, curves, heard.figures, heard.warnings, correction)
 
@@ -270,6 +292,9 @@ def _warnings(point: Point, record: PointRecord, details: Details, limits: Limit
         f"no ACLR: {outside[0] or outside[1]}": any(outside) and limits.aclr_db is not None,
         **dict.fromkeys(predistorted.warnings_of(record), True),
         **dict.fromkeys(details.noise_correction.warnings if details.noise_correction else (), True),
+        "no compression point: the AM/AM curve scatters too much, from noise, fading or the path's response": (
+            details.curves.is_unsure(1.0) or details.curves.is_unsure(3.0)
+        ),
         "the target output power could not be reached": record.target_reached is False,
         "the power sensor and the receiver differ by over 0.5 dB; calibrate": meter_off,
         f"{kept} are kept from the live run, with its analysis settings, since they need the scheme's plug-in": bool(
@@ -299,6 +324,7 @@ def summarise(record: PointRecord, playable: Playable, details: Details, limits:
         evm_percent=100 * 10 ** (measurement.evm_db / 20),
         aclr_lower_db=measurement.aclr_db(-1),
         aclr_upper_db=measurement.aclr_db(1),
+        played_aclr_db=played_aclr_db(playable, measurement.channels),
         alternate_lower_db=measurement.aclr_db(-2),
         alternate_upper_db=measurement.aclr_db(2),
         occupied_bandwidth_hz=measurement.spectrum.occupied_bandwidth_hz(),

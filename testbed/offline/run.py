@@ -16,7 +16,7 @@ from testbed.config.plan import Plan, load_scheme
 from testbed.config.plugins import blaming, tidy_name
 from testbed.config.reading import set_key, split_override, validate
 from testbed.offline.best import Best, Standings, standings
-from testbed.offline.causes import ceiling_warning
+from testbed.offline.causes import ceiling_warning, uncorrected
 from testbed.offline.costs import Costs, costs_of, recorded_costs
 from testbed.offline.plateaus import flag_plateaus
 from testbed.offline.point import Details, Point, analyse_point, examine, unmeasured
@@ -233,7 +233,13 @@ class Run:
     @cached_property
     def _standings(self) -> Standings:
         points = [point for point in self.analyze() if point.scheme]
-        return standings(points, self.plan.limits, self._capped(points), cache(self._costs))
+        return standings(
+            points,
+            self.plan.limits,
+            self._capped(points),
+            cache(self._costs),
+            uncorrected(self.plan.analysis),
+        )
 
     @cached_property
     def best(self) -> list[Best]:

@@ -218,7 +218,23 @@ def test_bands_that_would_give_a_wrong_aclr_are_refused(override, words, tmp_pat
 
 
 def test_a_waveform_that_leaks_by_itself_is_warned_of(tmp_path):
-    assert "before any amplifier" in check(tmp_path, *ONE, "waveform.overlap=0", "limits.aclr_db=45").stderr
+    run = run_in(tmp_path, *ONE, "waveform.overlap=0", "limits.aclr_db=45", "sweep.input_dbm=[-4,-2]")
+    assert "before any amplifier" in run.warnings[0]
+    assert (run.best[0].cause, "calibrate" in answer(run)) == ("waveform", False)
+
+
+def test_a_floor_that_the_analysis_leaves_in_is_named(tmp_path):
+    ripple = ("simulation.ripple_db=2", "simulation.ripple_period_hz=7e5", "sweep.input_dbm=[-4,-2]")
+    assert '"one-tap"' in answer(run_in(tmp_path, *ONE, *ripple, "analysis.equaliser=flat"))
+
+
+@pytest.mark.parametrize(
+    "receiver", ["capture.averages=1", "capture.averages=2", "receiver.sample_rate_hz=12e6"]
+)
+def test_noise_is_not_counted_as_output_power(receiver, tmp_path):
+    plan = (*ONE, file_of(tmp_path, 5e6, 5e5), "sweep.schemes=ofdm,own", "sweep.input_dbm=-10", receiver)
+    run = run_in(tmp_path, *plan, "simulation.noise_dbm_per_hz=-87")  # as much power as the signal has
+    assert [point.output_dbm for point in run.analyze()] == pytest.approx([20, 20], abs=0.15)
 
 
 @pytest.mark.parametrize("rig", ["sim", "usrp", "vsg-scope", "vsg-analyser"])
