@@ -219,7 +219,7 @@ class _Procedure:
         main, lower, upper = (measured.shares[band].sum() for band in ("main", "lower", "upper"))
         noise_dbm = db(in_band * main) + float(np.median(burst.response_db))
         return {
-            "receiver_response_db": shape_db + db(measured.power - in_band * main) - burst.input_dbm,
+            "receiver_response_db": shape_db + db(measured.power) - burst.input_dbm,
             "receiver_image": image,
             "image_dbc": estimates.image_dbc,
             "dc_dbc": estimates.dc_dbc,
