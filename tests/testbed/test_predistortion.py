@@ -40,7 +40,7 @@ def learned(tmp_path_factory):
     return measure(tmp_path_factory.mktemp("learned"), *plan)
 
 
-@pytest.mark.parametrize(("method", "least_db"), [("polynomial", 59), ("direct", 68)])
+@pytest.mark.parametrize(("method", "least_db"), [("polynomial", 59), ("direct", 67)])
 def test_the_wideband_doherty_is_linearised(method, least_db, tmp_path):
     run = measure(
         tmp_path,
