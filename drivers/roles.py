@@ -4,8 +4,9 @@ Opening an instrument changes no output. Every wait is bounded, every setting is
 the instrument cannot take is refused with ``UnsupportedError``, never clamped.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from waveforms.arrays import Complex, Real
 
@@ -20,6 +21,20 @@ class InstrumentError(Exception):
 
 class UnsupportedError(ValueError):
     """The instrument cannot serve the request. Nothing was changed."""
+
+
+class RateError(UnsupportedError):
+    """A sample rate that the instrument cannot give. It can give ``works_hz``, and those that ``would_give`` passes."""
+
+    def __init__(
+        self,
+        text: str,
+        asked_hz: float,
+        works_hz: float,
+        would_give: Callable[[float], bool] = lambda _: False,
+    ) -> None:
+        super().__init__(text)
+        self.asked_hz, self.works_hz, self.would_give = asked_hz, works_hz, would_give
 
 
 @dataclass(frozen=True)
@@ -63,6 +78,23 @@ class Source(Instrument, Protocol):
 
     def faults(self) -> int:
         """Gaps in the playback since ``rf_on``. A capture during which this rose is retaken."""
+
+
+@runtime_checkable
+class RadioSource(Source, Protocol):
+    """A source whose level is set in its samples, so that its LO's leakage does not fall with that level."""
+
+    full_scale_dbm: float
+    lo_offset_hz: float
+
+    def would_retune(self, frequency_hz: float, sample_rate_hz: float) -> bool:
+        """Whether loading this may make it calibrate its transmitter, with a tone that reaches the port."""
+
+    def hush(self) -> None:
+        """With RF off: take the lowest gain, until the next burst."""
+
+    def rf_on(self, *, silent: bool = False) -> None:
+        """A ``silent`` burst is all zeros, so that only the leakage comes out."""
 
 
 class Receiver(Instrument, Protocol):

@@ -11,12 +11,11 @@ import numpy as np
 from pydantic import Field
 
 from drivers.context import Context
-from drivers.roles import Capture, InstrumentError, ReadBack, UnsupportedError
+from drivers.roles import Capture, InstrumentError, RateError, ReadBack, UnsupportedError
 from drivers.settings import ReceiverSettings
 from drivers.soapy.modules import module_of
 from drivers.soapy.stream import SpoiltError, Stream
 from drivers.usrp.families import parse_address
-from drivers.usrp.radio import RateError
 from waveforms.arrays import Complex
 
 _PASSBAND = 0.8  # of the rate

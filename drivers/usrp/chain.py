@@ -8,9 +8,9 @@ from contextlib import AbstractContextManager
 from typing import Any, Literal
 
 from drivers.context import Context
-from drivers.roles import InstrumentError, ReadBack, UnsupportedError
+from drivers.roles import InstrumentError, RateError, ReadBack, UnsupportedError
 from drivers.usrp.families import flat_rate_hz, is_flat
-from drivers.usrp.radio import Radio, RadioSettings, RateError, uhd_errors, wait_for
+from drivers.usrp.radio import Radio, RadioSettings, uhd_errors, wait_for
 
 PASSBAND = 0.8  # of a sample rate, what the radio's half-band filters keep flat
 _CARRIER_TOLERANCE_HZ = 10.0  # the digital mixer's step is well under 1 Hz
@@ -140,7 +140,7 @@ class Chain:
             f"{gives}. {cure} for {works_hz / 1e6:.9g} MS/s",
             rate_hz,
             works_hz,
-            clock_hz,
+            lambda other_hz: math.isclose(flat_rate_hz(clock_hz, other_hz), other_hz),
         )
 
     def droops(self) -> bool:

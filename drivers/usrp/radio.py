@@ -19,7 +19,6 @@ from drivers.usrp.families import (
     Model,
     family_of_board,
     family_of_type,
-    flat_rate_hz,
     format_address,
     parse_address,
 )
@@ -47,17 +46,6 @@ class RadioSettings(InstrumentSettings):
     def delay_s(self, attempt: int) -> float:
         """A busy host misses start times, so each new attempt gets twice as long, up to a second."""
         return min(self.start_delay_s * 2.0**attempt, 1.0)
-
-
-class RateError(UnsupportedError):
-    """A sample rate that the radio cannot give. It can give ``works_hz``, and what ``clock_hz`` divides into."""
-
-    def __init__(self, text: str, asked_hz: float, works_hz: float, clock_hz: float | None = None) -> None:
-        super().__init__(text)
-        self.asked_hz, self.works_hz, self._clock_hz = asked_hz, works_hz, clock_hz
-
-    def would_give(self, rate_hz: float) -> bool:
-        return self._clock_hz is not None and math.isclose(flat_rate_hz(self._clock_hz, rate_hz), rate_hz)
 
 
 def same_radio(one: Arguments, other: Arguments) -> bool | None:

@@ -8,9 +8,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
-from drivers.roles import Attenuator, Capture, InstrumentError, PowerMeter, Receiver, Source
-from drivers.usrp.radio import RateError
-from drivers.usrp.source import UsrpSource
+from drivers.roles import (
+    Attenuator,
+    Capture,
+    InstrumentError,
+    PowerMeter,
+    RadioSource,
+    RateError,
+    Receiver,
+    Source,
+)
 from testbed.config.bench import Bias
 from testbed.config.plan import Plan
 from testbed.live.bias import Biasing, OperatingPoint
@@ -32,7 +39,7 @@ class Controller:
         self.rig, self.chain, self.interrupts = session.rig, chain, session.claim.interrupts
         instruments = self.rig.instruments
         self.source: Source = instruments["source"]
-        self.radio = self.source if isinstance(self.source, UsrpSource) else None
+        self.radio = self.source if isinstance(self.source, RadioSource) else None
         self.receiver: Receiver = instruments["receiver"]
         self.meter: PowerMeter | None = instruments.get("power_meter")
         self.attenuation_db = 0.0

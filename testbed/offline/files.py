@@ -22,7 +22,7 @@ from waveforms.frame import PLUG_IN, Frame
 from waveforms.metrics import mean_power
 
 _log = logging.getLogger("testbed")
-_PEAK = 0.7  # of full scale: what DACs take without their interpolators clipping
+PLAYED_PEAK = 0.7  # of full scale: what DACs take without their interpolators clipping
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def read_quietly(path: Path, options: FileOptions) -> Recording:
     )
 
 
-def _write(path: Path, recording: Recording, format_name: str | None, force: bool) -> list[Path]:
+def write_recording(path: Path, recording: Recording, format_name: str | None, force: bool) -> list[Path]:
     fitted = scaled_to_fit(path, recording, format=format_name)
     for note in fitted.notes[len(recording.notes) :]:
         _log.warning("%s: %s", path, note)
@@ -85,9 +85,9 @@ def generate_file(
     path: str | Path, frame: Frame, *, format: str | None = None, force: bool = False
 ) -> list[Path]:
     """Write one period of a frame, peaking at 0.7 of full scale, with all that its receiver needs."""
-    samples = frame.samples * (_PEAK / float(np.abs(frame.samples).max()))
+    samples = frame.samples * (PLAYED_PEAK / float(np.abs(frame.samples).max()))
     recording = Recording(samples, frame.sample_rate_hz, metadata={"frame": frame.describe()})
-    return _write(Path(path), recording, format, force)
+    return write_recording(Path(path), recording, format, force)
 
 
 def convert_file(
@@ -105,7 +105,7 @@ def convert_file(
         if options is None or options.point is None:
             raise ValueError("--played goes with a log and --point N")
         recording = Run(source).played(options.point)
-    return _write(Path(target), recording, format, force)
+    return write_recording(Path(target), recording, format, force)
 
 
 def describe_file(path: str | Path, options: FileOptions | None = None) -> dict[str, Any]:

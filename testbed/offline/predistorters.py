@@ -8,7 +8,7 @@ import numpy as np
 
 from calibration.predistortion import Predistorter
 from captures.recording import Recording, check_count
-from testbed.offline.files import _PEAK, FileOptions, _write, read_capture
+from testbed.offline.files import PLAYED_PEAK, FileOptions, read_capture, write_recording
 from testbed.offline.predistorted import method_of
 from testbed.offline.run import Run, playable_of, record_of
 from waveforms.loops import Loop
@@ -109,7 +109,7 @@ def predistort_file(
     # A frame's description holds only at its own rate.
     metadata = recording.metadata if len(played) == len(recording.samples) else {}
     result = Recording(
-        played * (_PEAK / float(np.abs(played).max())),
+        played * (PLAYED_PEAK / float(np.abs(played).max())),
         loop.sample_rate_hz,
         predistorter.frequency_hz,
         metadata,
@@ -117,4 +117,4 @@ def predistort_file(
     figures = {"papr_db": papr_db(played), "plain_papr_db": papr_db(loop.samples)} | conditions_of(
         predistorter
     )
-    return Predistorted(_write(Path(target), result, format, force), figures)
+    return Predistorted(write_recording(Path(target), result, format, force), figures)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import testbed
-from calibration import load_calibration, load_model
+from calibration import load_calibration, load_model, load_predistorter
 from tests.compatibility.surface import surface
 from tests.testbed.helpers import command, json_of, run_words
 
@@ -78,6 +78,22 @@ def test_a_version_1_calibration_and_models_open():
     x = np.exp(1j * np.arange(8.0) ** 2) * np.linspace(0.1, 2, 8)
     for name, (real, imag) in EXPECTED["models"].items():
         assert load_model(V1 / f"{name}.h5")(x) == pytest.approx(np.add(real, 1j * np.array(imag)), rel=1e-6)
+
+
+def test_a_version_2_model_and_a_version_1_predistorter_open():
+    expected = json.loads((HERE / "v2" / "models.json").read_text("utf-8"))
+    x = np.exp(1j * np.arange(8.0) ** 2) * np.linspace(0.1, 2, 8)
+    for name, load in (("gmp", load_model), ("predistorter", load_predistorter)):
+        real, imag = expected[name]
+        assert load(HERE / "v2" / f"{name}.h5")(x) == pytest.approx(
+            np.add(real, 1j * np.array(imag)), rel=1e-6
+        )
+
+
+def test_a_version_2_frame_is_still_received():
+    path = HERE / "v2" / "cfr.sigmf-meta"
+    found = json_of("measure", path, "--reference", path)
+    assert (found["evm_db"], found["bits"]) == (pytest.approx(-33.76, abs=0.02), 4 * 64 * 6)
 
 
 @pytest.mark.parametrize("name", EXPECTED["measure"])
