@@ -13,7 +13,9 @@ from testbed.config.bench import Bias
 from testbed.live.bias import Biasing
 
 STARTS = 200
+KINDS = ("usual", "pinch-off at 0 V", "slow drain meter", "small current")
 _MESSAGE_S = 0.005
+_LEAST_A = 0.0015  # the tolerance is at least 1 mA as read, and the meter rounds
 
 
 class BareSupply:
@@ -94,33 +96,49 @@ def start(gate: Manners, drain: Manners, a_per_v: float, threshold_v: float = -3
     took_s = world.clock.now_s
     world.clock.finish()
     error = abs(world.drain_current_a() / wanted_a - 1)
-    allowed = max(0.05, gate.step_v * a_per_v / wanted_a)
+    allowed = max(0.05, _LEAST_A / wanted_a, gate.step_v * a_per_v / wanted_a)
     return Start(error, allowed, world.peak_a / wanted_a, took_s, world.harm)
 
 
-def seeded_start(seed: int) -> Start:
+def seeded_start(seed: int, kind: str = "usual") -> Start:
     rng = np.random.default_rng(seed)
 
     def up_to(most: float) -> float:
         """A quarter at each end of the range."""
         return float(np.clip(rng.uniform(-0.5, 1.5), 0, 1) * most)
 
-    def manners() -> Manners:
-        refresh_s = max(up_to(0.2), 0.01)
-        return Manners(up_to(0.3), up_to(1e-3), 0.02, refresh_s, rng.uniform(0, refresh_s), step_v=0.01)
+    def manners(refresh_s: float | None = None, step_v: float = 0.01) -> Manners:
+        refresh_s = refresh_s or max(up_to(0.2), 0.01)
+        return Manners(up_to(0.3), up_to(1e-3), 0.02, refresh_s, rng.uniform(0, refresh_s), step_v=step_v)
 
+    def either(slow: Manners) -> Manners:
+        """An ideal supply beside a slow one hides nothing by its own delays."""
+        return slow if rng.random() < 0.5 else Manners()
+
+    if kind == "pinch-off at 0 V":
+        keys = {"pinch_off_v": 0, "max_gate_v": 2, "quiescent_a": float(rng.choice([0.03, 0.05, 0.1]))}
+        return start(manners(), either(manners()), 0.2 + up_to(2.8), rng.uniform(0.3, 0.7), **keys)
+    if kind == "slow drain meter":
+        gate, drain = either(manners()), manners(0.3 + up_to(0.7))
+        keys = {"pinch_off_v": -3.5, "drain_v": float(rng.choice([3.3, 5, 24]))}
+        return start(gate, drain, 0.2 + up_to(2.8), rng.uniform(-3.1, -2.9), **keys)
+    if kind == "small current":
+        gate, drain = either(manners(step_v=0.001)), either(manners())
+        keys = {"pinch_off_v": -3.2, "quiescent_a": float(rng.choice([0.005, 0.01, 0.02]))}
+        return start(gate, drain, 0.2 + up_to(2.8), rng.uniform(-3.1, -3.0), **keys)
     quiescent_a = float(rng.choice([0.05, 0.1, 0.1, 0.25]))
     return start(manners(), manners(), 0.2 + up_to(2.8), rng.uniform(-3.5, -2.5), quiescent_a=quiescent_a)
 
 
 def main() -> None:
     logging.getLogger("testbed").setLevel(logging.ERROR)
-    starts = [seeded_start(seed) for seed in range(STARTS)]
-    times_s = [each.took_s for each in starts]
-    print(
-        f"{sum(each.error <= each.allowed for each in starts)} of {STARTS} within 5 % or one step of the supply"
-    )
-    print(f"highest current: {max(each.peak for each in starts):.2f} times the quiescent")
-    print(f"harmed: {sum(bool(each.harm) for each in starts)}")
-    print(f"time on the virtual clock: median {np.median(times_s):.0f} s, longest {max(times_s):.0f} s")
+    for kind in KINDS:
+        starts = [seeded_start(seed, kind) for seed in range(STARTS)]
+        times_s = [each.took_s for each in starts]
+        print(
+            f"{kind}: {sum(each.error <= each.allowed for each in starts)} of {STARTS} within the tolerance "
+            f"or one step of the supply; highest current {max(each.peak for each in starts):.2f} times the "
+            f"quiescent; harmed {sum(bool(each.harm) for each in starts)}; "
+            f"on the virtual clock, median {np.median(times_s):.0f} s and longest {max(times_s):.0f} s"
+        )
     print(f"on ideal supplies: {start(Manners(), Manners(), 0.5).took_s:.0f} s")

@@ -69,6 +69,8 @@ class SurveySession(Session):
         except InstrumentError as error:
             if not self._lenient:
                 raise
+            if self._asks_for_errors(command):
+                return self._ask_for_errors_again(command)
             self._fail(command, error)
             return self._stand_in(command)
         if self._lenient and "?" not in command.split(";")[0]:  # a command, with a question after it
@@ -77,6 +79,21 @@ class SurveySession(Session):
 
     def _asks_for_errors(self, command: str) -> bool:
         return command in (self._dialect.error_query, "*ESR?")
+
+    def _ask_for_errors_again(self, query: str) -> str:
+        """It follows every command, so it is the first to meet a link that the command has broken."""
+        if lost := not self.connected:
+            self._fail(self._last or query, "the connection was lost after it")
+        try:
+            reply = self._ask(query, 0.0)
+        except InstrumentError as error:
+            if lost and not self.connected:  # it may yet come back, so the query is not given up
+                return "0" if query == "*ESR?" else '0,""'
+            self._fail(query, error)
+            return self._stand_in(query)
+        if not lost:
+            self._fail(self._last or query, "the instrument fell silent after it")
+        return reply
 
     def _ask(self, command: str, extra_s: float) -> str:
         with self._exchange(command) as link:

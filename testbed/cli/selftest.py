@@ -121,7 +121,7 @@ def selftest(
         show.values(result.values(), as_json=True)
     else:
         _show(result)
-    if output:
+    if output and not any(each.command == "transcript" for each in result.failures):
         _log.info("Wrote %s. Read it before you share it.", output)
     if result.failures:
         click.get_current_context().exit(_FAILED)

@@ -26,6 +26,7 @@ from drivers.settings import (
 from drivers.simulation.truth import Simulation
 from testbed.config import plugins
 from testbed.config.reading import Table, Tree, resolve, validate
+from testbed.config.supplies import same_address, sharing_faults
 from testbed.config.user_drivers import UserDriver
 
 # In the order of opening: what can do harm comes first, so that it can be shut down if a later one fails.
@@ -41,6 +42,7 @@ ROLES = {
 
 RETRY_S = 300.0
 DischargeTime = Annotated[float, Field(ge=0, le=60)]
+SettleTime = Annotated[float, Field(ge=0, le=10)]
 
 
 class Ratings(Table):
@@ -111,7 +113,7 @@ class Bias(Table):
     quiescent_a: float | None = Field(default=None, gt=0)
     gate_limit_a: float = Field(default=0.01, gt=0)
     gate_step_v: float = Field(default=0.05, ge=0.001, le=0.5)
-    settle_s: float = Field(default=0.05, ge=0, le=10)
+    settle_s: SettleTime = 0.05
     discharge_s: DischargeTime = 10.0
     idle_drift_a: float | None = Field(default=None, gt=0)
 
@@ -165,9 +167,9 @@ class Bench(Table):
             ]
             if not all(given) if self.gate else any(given):
                 raise ValueError("[gate] and bias.pinch_off_v, bias.max_gate_v, bias.quiescent_a go together")
-        outputs = [(s.address.strip().lower(), s.channel) for s in (self.gate, self.drain) if s and s.address]
-        if len(set(outputs)) < len(outputs):
-            raise ValueError("gate and drain are the same output of one supply; set their channel keys")
+        if self.gate and self.drain and same_address(self.gate.address, self.drain.address):
+            for why in sharing_faults({"gate": self.gate, "drain": self.drain}).values():
+                raise ValueError(why)
         if self.paths.meter and not self.power_meter:
             raise ValueError("[paths.meter] needs a [power_meter]")
         return self

@@ -7,12 +7,22 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from captures.text import read_text
 from drivers.settings import InstrumentSettings
-from testbed.config.bench import RETRY_S, Bench, Bias, DischargeTime, Guardian, driver_class, settings_model
+from testbed.config.bench import (
+    RETRY_S,
+    Bench,
+    Bias,
+    DischargeTime,
+    Guardian,
+    SettleTime,
+    driver_class,
+    settings_model,
+)
 from testbed.config.reading import Model, Table, Tree, read_toml, set_key, split_override, validate
+from testbed.config.supplies import same_address, sharing_faults
 
 SWITCHED = ("source", "gate", "drain")
 # With one of these wrong, or left to its default, another output could be switched in place of the right one.
@@ -23,6 +33,7 @@ _UNREADABLE = object()
 class _Sequence(Table):
     pinch_off_v: float | None = None
     discharge_s: DischargeTime = Bias.model_fields["discharge_s"].default
+    settle_s: SettleTime = Bias.model_fields["settle_s"].default
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,7 @@ class Outputs:
     retry_s: float
     unusable: dict[str, str] = field(default_factory=dict)  # why, by name
     addresses: tuple[str, ...] = ()  # of all the bench's instruments
+    settle_s: float = _Sequence().settle_s
 
     def has(self, name: str) -> bool:
         return name in self.instruments or name in self.unusable
@@ -46,6 +58,7 @@ class Outputs:
             folder=folder.resolve(),
             pinch_off_v=bias.pinch_off_v,
             discharge_s=bias.discharge_s,
+            settle_s=bias.settle_s,
             retry_s=bench.guardian.retry_s or RETRY_S,
             addresses=tuple(settings.address for settings in instruments.values()),
         )
@@ -58,13 +71,17 @@ class Outputs:
     def tree(self) -> Tree:
         """What ``from_tree`` needs, as plain values."""
         return {name: settings.model_dump(mode="json") for name, settings in self.instruments.items()} | {
-            "bias": {"pinch_off_v": self.pinch_off_v, "discharge_s": self.discharge_s},
+            "bias": {
+                "pinch_off_v": self.pinch_off_v,
+                "discharge_s": self.discharge_s,
+                "settle_s": self.settle_s,
+            },
             "guardian": {"retry_s": self.retry_s},
         }
 
     @classmethod
     def from_tree(cls, tree: Tree, folder: Path) -> Self:
-        instruments, unusable = {}, {}
+        instruments, unusable = dict[str, InstrumentSettings](), dict[str, str]()
         for name in SWITCHED:
             # A drain is implied by a gate or a [bias] table, even if its own heading is mistyped.
             needed = name == "source" or (name == "drain" and any(map(tree.get, ("gate", "bias"))))
@@ -76,18 +93,19 @@ class Outputs:
         bias = _valid_part(_Sequence, tree.get("bias"))
         if bias.pinch_off_v is not None and not tree.get("gate"):
             unusable["gate"] = "the bench file has bias.pinch_off_v, but no [gate] table"
-        supplies = [instruments[name] for name in ("gate", "drain") if name in instruments]
-        places = {(s.address.strip().lower(), getattr(s, "channel", 1)) for s in supplies}
-        if len(places) < len(supplies) and supplies[0].address.strip():
-            for name in ("gate", "drain"):
+        pair = [tree.get(name) for name in ("gate", "drain")]
+        if same_address(*(table.get("address") if isinstance(table, dict) else None for table in pair)):
+            supplies = {name: settings for name, settings in instruments.items() if name != "source"}
+            for name, why in sharing_faults(supplies).items():
                 del instruments[name]
-                unusable[name] = "gate and drain are the same output of one supply"
+                unusable[name] = why
         tables = [table for table in tree.values() if isinstance(table, dict)]
         return cls(
             instruments=instruments,
             folder=folder.resolve(),
             pinch_off_v=bias.pinch_off_v,
             discharge_s=bias.discharge_s,
+            settle_s=bias.settle_s,
             retry_s=_valid_part(Guardian, tree.get("guardian")).retry_s or RETRY_S,
             unusable=unusable,
             addresses=tuple(t["address"] for t in tables if isinstance(t.get("address"), str)),
@@ -120,11 +138,18 @@ def _instrument(name: str, table: object, folder: Path) -> InstrumentSettings:
             table[meant[0]] = value
         elif name != "source" and "channel" in absent and not isinstance(value, float):
             raise ValueError(f"unknown key {name}.{key} might stand for {name}.channel")
+        elif "setup" in absent and (isinstance(value, list) or value is _UNREADABLE):
+            table.setdefault("setup", _UNREADABLE)
     for key, value in table.items():
         if value is _UNREADABLE and key in _VITAL:
             raise ValueError(f"{name}.{key} cannot be read")
         if key in ("channel", "path") and isinstance(value, str) and value.strip().isdecimal():
             table[key] = int(value)
+    if table["driver"] == "scpi" and name != "source":
+        try:
+            table = cast(Any, model).salvage(table)
+        except ValueError as error:
+            raise ValueError(f"{name}.{error}") from None
     table = {key: value for key, value in table.items() if value is not _UNREADABLE}
     try:
         return validate(model, table, name)
@@ -144,7 +169,11 @@ def _salvage(text: str) -> Tree:
     """Line by line, from a file that is not TOML as a whole. A key that is given twice counts as unreadable."""
     tree: Tree = {}
     table: Tree = tree
-    for line in re.sub("[“”]", '"', text.replace("\xa0", " ")).splitlines():
+    text = re.sub("[“”]", '"', text.replace("\xa0", " "))
+    # A list of strings that runs over several lines counts as one line.
+    for line in re.findall(
+        r"""(?m)^[ \t]*\w+ *= *\[(?:[\s,]|"[^"\n]*"|'[^'\n]*'|#.*\n)*+\]|^.+""", text.replace("\r", "\n")
+    ):
         if heading := re.match(r"\s*\[+\s*([\w.]+)|\s*([\w.]+)\s*(?:\]|#|$)", line):
             table = tree.setdefault((heading[1] or heading[2]).lower(), {})
             table = table if isinstance(table, dict) else {}

@@ -2,16 +2,16 @@
 
 import logging
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from drivers.roles import InstrumentError, Supply
 from testbed.config.bench import Bias
 from testbed.config.reading import validate
 from testbed.live.quiescent import GateSearch
 from testbed.live.safety import UnsafeError
-from testbed.live.settling import await_voltage, steady
+from testbed.live.settling import LAG_S, await_voltage, dwell, steady, time_meter
 
 _log = logging.getLogger("testbed")
 _LOOKS, _LOOK_S = 6, 0.2  # a supply's meters may show what was true some tenths of a second ago
@@ -19,8 +19,8 @@ _DRIFT_RATIO = 2.0  # warming and trapping move a sound device's idle current by
 _METER_A = 0.005
 REFRESH_S = 0.25  # allowed for an ammeter, which cannot be timed before current flows
 _SLOWEST_S = 2.0  # the most of a supply's delay that is put down to its meters
-_LAG_S = 0.6  # of a slow supply and its meter together
 _VISIBLE_V = 0.02  # a smaller step may not show on a voltmeter
+_TRIAL_V = 0.05  # by which a gate is timed, with the drain off
 
 
 def _tolerance_v(wanted_v: float) -> float:
@@ -69,7 +69,7 @@ class Biasing:
     idle_a: float = 0.0  # the drain current once the bias was up
     # The longest that each has been seen to take, from a command to the reading that shows it.
     drain_delay_s: float = 0.0
-    gate_on_delay_s: float = 0.0
+    gate_on_delay_s: float | None = None
     gate_step_delay_s: float | None = None
 
     @property
@@ -118,13 +118,8 @@ class Biasing:
         self.drain.set_voltage(0.0)
         self.drain.set_output(True)
         steps = math.ceil(bias.drain_v / bias.drain_step_v)
-        try:
-            self._raise_drain(round(bias.drain_v / steps, 3))
-        except KeyboardInterrupt:
-            # The shutdown would take a meter that has not yet followed for a discharged drain, and free the gate.
-            time.sleep(_LAG_S)
-            raise
-        for step in range(2, steps + 1):
+        self._time_drain(round(bias.drain_v / steps, 3))
+        for step in range(1, steps + 1):
             self._raise_drain(round(bias.drain_v * step / steps, 3))
         if gate and bias.quiescent_a is not None and bias.max_gate_v is not None:
             self._set_quiescent(gate, GateSearch(bias.quiescent_a, bias.gate_step_v, bias.max_gate_v))
@@ -135,16 +130,46 @@ class Biasing:
         gate.set_current_limit(self.settings.gate_limit_a)
         self.gate_v = round(pinch_off_v, 3)
         gate.set_voltage(self.gate_v)
+        # As at a pinch-off of 0 V, or on a stale meter. Its arrival then says nothing of its delay.
+        there_already = abs(gate.measure_voltage_v() - pinch_off_v) <= _tolerance_v(pinch_off_v) + _VISIBLE_V
         gate.set_output(True)
         arrival = await_voltage(gate.measure_voltage_v, pinch_off_v, _tolerance_v(pinch_off_v), self.wait)
         if arrival.arrived:
-            self.gate_on_delay_s = max(self.gate_on_delay_s, arrival.took_s)
+            if not there_already:
+                self.gate_on_delay_s = max(self.gate_on_delay_s or 0.0, arrival.took_s)
             # The reading may date from before the gate was last switched off, so it has to last.
-            self.wait(max(2 * self.hold_s, min(self.gate_on_delay_s, _SLOWEST_S)))
+            self.wait(max(2 * self.hold_s, self._gate_on_s))
             arrival = await_voltage(gate.measure_voltage_v, pinch_off_v, _tolerance_v(pinch_off_v), self.wait)
         if self._persists(gate.is_limiting) if arrival.arrived else gate.is_limiting():
             raise self._gate_limits(gate, "gate and drain are swapped, or the gate is shorted or damaged")
         _require_voltage("gate", gate, pinch_off_v)
+        if self.gate_on_delay_s is None and self.gate_step_delay_s is None:
+            from_v, top_v = self.gate_v, self.settings.max_gate_v
+            self._move_gate(gate, round(min(from_v + _TRIAL_V, from_v if top_v is None else top_v), 3))
+            self._move_gate(gate, from_v)
+
+    @property
+    def _gate_on_s(self) -> float:
+        return LAG_S if self.gate_on_delay_s is None else min(self.gate_on_delay_s, _SLOWEST_S)
+
+    def _time_drain(self, first_v: float) -> None:
+        """The first step is made in two halves, of which the second takes a whole period of the meter."""
+        drain, half_v = self.drain, round(first_v / 2, 3)
+        within_v = min(_tolerance_v(first_v), first_v / 4)
+        drain.set_voltage(half_v)
+        arrival = await_voltage(drain.measure_voltage_v, half_v, within_v, self.wait)
+        if arrival.arrived:
+            step = partial(drain.set_voltage, first_v)
+            arrival = time_meter(drain.measure_voltage_v, step, first_v, within_v, self.wait)
+        if not arrival.arrived:
+            self._drain_current_a()
+        self.drain_delay_s = max(self.drain_delay_s, arrival.took_s)
+
+    def _hold(self, duration_s: float) -> None:
+        if self.drain_delay_s:
+            dwell(self.drain.measure_current_a, duration_s, self.wait)
+        else:
+            self.wait(duration_s)
 
     def _raise_drain(self, voltage_v: float) -> None:
         bias, drain = self.settings, self.drain
@@ -153,7 +178,7 @@ class Biasing:
         most_a = bias.drain_limit_a if bias.quiescent_a is None else bias.quiescent_a / 2
         if arrival.arrived:
             self.drain_delay_s = max(self.drain_delay_s, arrival.took_s)
-            self.wait(self.hold_s)
+            self._hold(self.hold_s)
             # For a moment the meter may show the current that charged the capacitors.
             self._persists(lambda: drain.measure_current_a() >= most_a)
         self.idle_a = self._drain_current_a()
@@ -178,7 +203,7 @@ class Biasing:
         gate.set_voltage(voltage_v)
         if abs(step_v) < _VISIBLE_V - 1e-6:
             delay_s = self.gate_step_delay_s
-            self.wait(min(self.gate_on_delay_s, _SLOWEST_S) if delay_s is None else delay_s)
+            dwell(gate.measure_voltage_v, self._gate_on_s if delay_s is None else delay_s, self.wait)
             return
         # From the last reading, since a voltmeter's own error may be as large as a step.
         within_v = max(abs(step_v) / 4, 0.0101)
@@ -192,13 +217,34 @@ class Biasing:
         alarm_a = 2 * wanted_a if voltage_v > self.gate_v else math.inf
         self._move_gate(gate, voltage_v)
         within_a = max(0.01 * wanted_a, 0.0011)
-        current_a = steady(self.drain.measure_current_a, within_a, self.hold_s, self.wait, alarm_a)
+        current_a = steady(self.drain.measure_current_a, within_a, self.hold_s, self._hold, alarm_a)
         self.idle_a = self._within_limit(current_a)
         return current_a
 
     def _set_quiescent(self, gate: Supply, search: GateSearch) -> None:
+        pinched = {self.gate_v: self.idle_a}
+        search.tried = dict(pinched)
+        self._search(gate, search)
+        if not self.settings.settle_s:
+            return
+        # An ammeter may be slower than the voltmeter that was timed. Then the search went by old readings.
+        found_a = self.idle_a
+        for _ in range(_LOOKS):
+            self.wait(LAG_S / _LOOKS)
+            if (later_a := self._drain_current_a()) > 2 * search.wanted_a:
+                break
+        if abs(later_a - found_a) > search.tolerance_a + 0.0011:
+            _log.warning(
+                "the drain current went on from %.4g A to %.4g A, so it is set again; raise bias.settle_s",
+                found_a,
+                later_a,
+            )
+            self.drain_delay_s, self.idle_a = max(self.drain_delay_s, LAG_S), later_a
+            search.tried = pinched | {self.gate_v: later_a}
+            self._search(gate, search)
+
+    def _search(self, gate: Supply, search: GateSearch) -> None:
         wanted_a = search.wanted_a
-        search.tried[self.gate_v] = self.idle_a
         while (next_v := search.next_v()) is not None:
             search.tried[next_v] = self._try_gate(gate, next_v, wanted_a)
             if abs(self.idle_a - wanted_a) <= search.tolerance_a:

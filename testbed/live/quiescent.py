@@ -1,5 +1,6 @@
 """Which gate voltage to try next, on the way to a quiescent current."""
 
+import math
 from dataclasses import dataclass, field
 
 _USUAL_A = 0.1  # for a smaller quiescent current the steps shrink in proportion
@@ -7,6 +8,10 @@ _COARSEST_V, _FINEST_V = 0.01, 0.001  # the steps in which supplies can be set
 # A whole step is taken to add at most 1.5 times the quiescent current: 3 A/V, with the defaults. No step may
 # then end over 1.9 times that current.
 _A_STEP_ADDS, _CEILING = 1.5, 1.9
+
+
+def _down_to(voltage_v: float, step_v: float) -> float:
+    return math.floor(voltage_v / step_v + 1e-6) * step_v
 
 
 @dataclass
@@ -37,19 +42,22 @@ class GateSearch:
         if not below:
             return None
         if above_v is None:
-            next_v = min(below[-1] + self._step_v(below), self.highest_v)
+            stepped_v = self._above_v(below)
+            next_v = min(stepped_v, self.highest_v)
         else:
             next_v = self._between(below[-1], above_v)
         return None if round(next_v, 3) in self.tried else round(next_v, 3)
 
-    def _step_v(self, below: list[float]) -> float:
+    def _above_v(self, below: list[float]) -> float:
         current_a = self.tried[below[-1]]
         step_v = self.largest_step_v * min(self.wanted_a / _USUAL_A, 1)
         step_v *= min((_CEILING - current_a / self.wanted_a) / _A_STEP_ADDS, 1)
         if len(below) > 1 and (rise_a := current_a - self.tried[below[-2]]) > 0:
             step_v = min(step_v, (self.wanted_a - current_a) / rise_a * (below[-1] - below[-2]))
+        if step_v < _COARSEST_V - 1e-9:
+            return below[-1] + max(_down_to(step_v, _FINEST_V), _FINEST_V)
         # Whole steps of a coarse supply, whose rounding could otherwise make one larger than was meant.
-        return min(max(int(step_v / _COARSEST_V + 1e-6), 1) * _COARSEST_V, self.largest_step_v)
+        return _down_to(below[-1] + _down_to(step_v, _COARSEST_V), _COARSEST_V)
 
     def _between(self, below_v: float, above_v: float) -> float:
         low_a, high_a = self.tried[below_v], self.tried[above_v]

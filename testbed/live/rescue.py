@@ -16,7 +16,7 @@ from testbed.live import notices
 from testbed.live.guardian import DISMISS, PAUSE, READY, TAKE_OVER, TAKE_OVER_RF, Orders
 from testbed.live.interrupts import STOP_SIGNALS
 from testbed.live.locks import BusyError, Holder, address_key, hold
-from testbed.live.shutdown import NotSafeError, Shutdown, connections
+from testbed.live.shutdown import NotSafeError, Reach, Shutdown, connections
 from testbed.live.stops import Ultimatum, forget, stop_asked_of
 
 _POLL_S = 0.1
@@ -76,7 +76,7 @@ def _attempt(shutdown: Shutdown, outputs: Outputs, holder: Holder) -> list[BusyE
                 held.add(key)
             return connect(name)
 
-        shutdown.attempt(reach)
+        shutdown.attempt(Reach(reach))
     return busy
 
 

@@ -14,7 +14,7 @@ from testbed.config.bench import ROLES, Bench, driver_class
 from testbed.config.reading import resolve
 from testbed.config.user_drivers import UserDriver
 from testbed.live.safety import Chain
-from testbed.live.shutdown import close_all
+from testbed.live.shutdown import Reach, close_all
 
 if TYPE_CHECKING:
     from drivers.simulation.world import World
@@ -74,6 +74,7 @@ class Rig:
         self.world = None if self.mode == "hardware" else build_world(bench, folder)
         if self.world:
             self.world.clock.virtual = True
+        self.reach = Reach(self._reach, self.world.clock.spend) if self.world else Reach(self._reach)
         self._stack = contextlib.ExitStack()
         self._lab: Any = None
         self._attached: dict[str, InstrumentSettings] = {}
@@ -121,7 +122,7 @@ class Rig:
             settings = self._emulated(name, settings, self.world, like) if self.world else settings
             self.instruments[name] = driver(settings, self.context, name)
 
-    def reach(self, name: str) -> Any:
+    def _reach(self, name: str) -> Any:
         if name not in self.instruments:
             self.open(name)
         return self.instruments[name]

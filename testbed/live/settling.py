@@ -1,16 +1,19 @@
 """Waiting for a supply, which acts late, rises slowly into a capacitor, and shows what was true a moment ago.
 
-Times are the sums of the pauses asked for, so they hold on a virtual clock too, and err on the long side.
+Times are the sums of the pauses asked for, so they hold on a virtual clock too. More than that passes in truth.
 """
 
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 Wait = Callable[[float], None]
 _POLL_S = 0.05
-_STALLED_S = 1.5  # a supply that has come no nearer for this long is not going to
+LAG_S = (
+    1.5  # the most, of a supply and its meter together: one that has come no nearer by then is not going to
+)
+_MISSED_S = 3 * _POLL_S  # of a meter's period, while its change is noticed and the next step is sent
 _LONGEST_S = 20.0
 _NEARER_V = 0.02
 _UNSTEADY_S = 5.0
@@ -30,11 +33,28 @@ def await_voltage(measure: Callable[[], float], wanted_v: float, within_v: float
     while not (off_v := abs((found_v := measure()) - wanted_v)) <= within_v:
         if off_v < least_v - min(_NEARER_V, within_v / 2):
             least_v, nearer_s = off_v, took_s
-        if took_s - nearer_s >= _STALLED_S or took_s >= _LONGEST_S:
+        if took_s - nearer_s >= LAG_S or took_s >= _LONGEST_S:
             return Arrival(False, found_v, took_s)
         wait(_POLL_S)
         took_s += _POLL_S
     return Arrival(True, found_v, took_s)
+
+
+def time_meter(
+    measure: Callable[[], float], step: Callable[[], object], wanted_v: float, within_v: float, wait: Wait
+) -> Arrival:
+    """Call this the moment that a reading has changed. A ``step`` made then shows only after a whole period of
+    the meter, where one made at any other time shows after what is left of it."""
+    step()
+    arrival = await_voltage(measure, wanted_v, within_v, wait)
+    return replace(arrival, took_s=arrival.took_s + _MISSED_S) if arrival.took_s else arrival
+
+
+def dwell(measure: Callable[[], float], duration_s: float, wait: Wait) -> None:
+    """Wait out a delay that ``await_voltage`` has timed. Its readings took time too, so as many are made here."""
+    for _ in range(math.ceil(duration_s / _POLL_S - 1e-6)):
+        wait(_POLL_S)
+        measure()
 
 
 def steady(

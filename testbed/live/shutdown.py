@@ -2,13 +2,16 @@
 
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from drivers.context import Context
 from drivers.roles import InstrumentError, Supply
 from testbed.config.outputs import Outputs
+from testbed.live.settling import LAG_S, Wait
 
 _log = logging.getLogger("testbed")
 PATIENCE_S = (
@@ -17,8 +20,19 @@ PATIENCE_S = (
 _PAUSE_S = 0.25
 _HASTY_TIMEOUT_S = 2.0
 _DISCHARGED_V = 1.0
+_PROMPT_LAG_S = 0.6  # with bias.settle_s = 0, which vouches for the meter but not for the supply
+_LOOKS, _POLL_S = 6, 0.05
 
-Reach = Callable[[str], Any]  # the open instrument of that name, or an exception
+
+@dataclass(frozen=True)
+class Reach:
+    """The way to a bench's instruments, and to the clock that they live by."""
+
+    instrument: Callable[[str], Any]  # the open one of that name, or an exception
+    wait: Wait = time.sleep
+
+    def __call__(self, name: str) -> Any:
+        return self.instrument(name)
 
 
 class NotSafeError(InstrumentError):
@@ -59,6 +73,13 @@ def _switch_gate_off(gate: Supply) -> None:
         raise InstrumentError("gate: its output is still on")
 
 
+def _may_be_on(supply: Supply) -> bool:
+    try:
+        return supply.is_on()
+    except Exception:
+        return True
+
+
 class Shutdown:
     """One shutdown, over as many attempts as it takes. ``beat`` is called as a sign of life while it waits."""
 
@@ -73,6 +94,8 @@ class Shutdown:
         self._rf_failing_since_s: float | None = None
         self._bias_moved_since_s: float | None = None
         self._drain_charged = False
+        self._lag_s = max(LAG_S, outputs.settle_s) if outputs.settle_s else _PROMPT_LAG_S
+        self._wait: Wait = time.sleep
         self._drain_unwatched_since_s: float | None = None
 
     @property
@@ -98,7 +121,7 @@ class Shutdown:
 
     def attempt(self, reach: Reach) -> None:
         began_s = time.monotonic()
-        self._rf_problems = []
+        self._rf_problems, self._wait = [], reach.wait
         # RF goes off before any time is spent on reaching the supplies.
         self.rf_off = self._switch_rf_off(reach)
         if self.rf_off:
@@ -162,7 +185,12 @@ class Shutdown:
         if gate is not None and (pinch_off_v := outputs.pinch_off_v) is not None:
             _try(not_pinched, "gate: not pinched off", lambda: _pinch_off(gate, pinch_off_v))
         drain = self._reached(reach, "drain", problems)
-        drain_off = drain is not None and self._drain_down(drain, problems)
+
+        def biased() -> bool:
+            """Under a gate that is on, the drain may have gone off only a moment ago."""
+            return bool(not_pinched) or _may_be_on(drain) or (gate is not None and _may_be_on(gate))
+
+        drain_off = drain is not None and self._drain_down(drain, biased, problems)
         if not drain_off or self._drain_charged:
             if gate is not None:
                 problems += not_pinched
@@ -171,18 +199,23 @@ class Shutdown:
         if gate is None:
             return "gate" not in outputs.instruments
         if self._drain_unwatched_since_s is not None:
-            while time.monotonic() < self._drain_unwatched_since_s + outputs.discharge_s:
-                self._pause()
+            left_s = self._drain_unwatched_since_s + max(outputs.discharge_s, self._lag_s) - time.monotonic()
+            for _ in range(math.ceil(left_s / _POLL_S)):
+                self._pause(_POLL_S)
         return not _try(problems, "gate: it may still be on", lambda: _switch_gate_off(gate))
 
-    def _drain_down(self, drain: Supply, problems: list[str]) -> bool:
+    def _drain_down(self, drain: Supply, biased: Callable[[], bool], problems: list[str]) -> bool:
         """A supply that is switched off may read 0 V while the amplifier's capacitors are still charged. So
         what it read before that is remembered, and if it read nothing they are given time."""
         failure = _try([], "drain: not at 0 V", lambda: drain.set_voltage(0.0))
-        failure = failure or _try([], "drain: not discharged", lambda: self._await_discharge(drain))
+        looks = _LOOKS if not failure and biased() else 0
+        failure = failure or _try([], "drain: not discharged", lambda: self._await_discharge(drain, looks))
         self._drain_charged |= isinstance(failure, _StillChargedError)
-        _try([], "drain: not switched off", lambda: drain.set_output(False))
+        not_switched = list[str]()
+        _try(not_switched, "drain: not switched off", lambda: drain.set_output(False))
         confirmed = not _try(problems, "drain: IT MAY STILL BE ON", lambda: self._confirm_off(drain))
+        if not confirmed:
+            problems += not_switched
         if self._drain_charged:
             problems.append(
                 f"drain: NOT DISCHARGED within bias.discharge_s = {self._outputs.discharge_s:g} s"
@@ -191,16 +224,25 @@ class Shutdown:
             self._drain_unwatched_since_s = time.monotonic()
         return confirmed
 
-    def _pause(self) -> None:
+    def _pause(self, duration_s: float) -> None:
         self._beat()
-        time.sleep(0.05)
+        self._wait(duration_s)
 
-    def _await_discharge(self, drain: Supply) -> None:
-        deadline_s = time.monotonic() + self._outputs.discharge_s / 2  # it gets two tries
-        while not abs(voltage_v := drain.measure_voltage_v()) < _DISCHARGED_V:
-            if time.monotonic() > deadline_s:
+    def _await_discharge(self, drain: Supply, looks: int = 0) -> None:
+        """With ``looks`` a low reading has to last for the lag: the drain may have yet to follow a step up."""
+        allowed_s = self._outputs.discharge_s / 2  # it gets two tries
+        deadline_s, waited_s, low = math.inf, 0.0, 0
+        while True:
+            if abs(voltage_v := drain.measure_voltage_v()) < _DISCHARGED_V:
+                if (low := low + 1) > looks:
+                    return
+                self._pause(self._lag_s / looks)
+                continue
+            deadline_s = min(deadline_s, time.monotonic() + allowed_s)
+            if time.monotonic() > deadline_s or waited_s > allowed_s:
                 raise _StillChargedError(f"drain: still at {voltage_v:.1f} V")
-            self._pause()
+            self._pause(_POLL_S)
+            waited_s, low = waited_s + _POLL_S, 0
 
     def _confirm_off(self, drain: Supply) -> None:
         if drain.is_on():
@@ -232,6 +274,6 @@ def connections(outputs: Outputs, *, hasty: bool) -> Iterator[Reach]:
         return instruments[name]
 
     try:
-        yield reach
+        yield Reach(reach)
     finally:
         close_all(instruments)

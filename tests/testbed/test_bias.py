@@ -2,9 +2,13 @@
 
 import pytest
 
-from benchmarks.bias import BareSupply, seeded_start, start
+import testbed
+from benchmarks.bias import KINDS, BareSupply, seeded_start, start
 from drivers.emulators.outputs import Manners
 from drivers.roles import InstrumentError
+from testbed.config.outputs import Outputs
+from testbed.live.rig import Rig
+from testbed.live.shutdown import Shutdown
 from tests.testbed.helpers import SMALL, run_in
 
 WORST = Manners(lag_s=0.3, capacitance_f=1e-3, sink_a=0.005, refresh_s=0.2, step_v=0.01)
@@ -17,6 +21,41 @@ def assert_sound(found):
 @pytest.mark.parametrize("seed", range(20))
 def test_a_seeded_start(seed):
     assert_sound(seeded_start(seed))
+
+
+@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_seeded_start_of_a_harder_kind(kind, seed):
+    assert_sound(seeded_start(seed, kind))
+
+
+@pytest.mark.parametrize("quiescent_a", [0.02, 0.01, 0.005])
+def test_a_small_current_on_fine_supplies(quiescent_a):
+    assert_sound(start(Manners(), Manners(), 3.0, -3.001, pinch_off_v=-3.1, quiescent_a=quiescent_a))
+
+
+def test_a_lagging_gate_whose_pinch_off_is_0_v():
+    assert_sound(start(WORST, Manners(), 3.0, 0.3, pinch_off_v=0, max_gate_v=2, quiescent_a=0.03))
+
+
+@pytest.mark.parametrize("phase_s", [0.02, 0.3, 0.65, 0.7, 0.95])
+def test_a_drain_meter_is_timed_over_a_whole_period(phase_s):
+    slow = Manners(refresh_s=1.0, refresh_phase_s=phase_s)
+    assert_sound(start(Manners(), slow, 3.0, pinch_off_v=-3.3, drain_v=3.3))
+
+
+def test_an_ammeter_that_is_slower_than_the_voltmeter_does_not_end_off_target(monkeypatch, caplog):
+    shown = {}
+
+    def stale(supply):
+        output = supply.output
+        return shown.setdefault(output.world.clock.now_s // 0.9, round(output.measured_a, 3))
+
+    monkeypatch.setattr(BareSupply, "measure_current_a", stale)
+    for threshold_v in (-3.0, -3.05, -3.1):
+        shown.clear()
+        assert start(Manners(), Manners(), 0.5, threshold_v).error <= 0.05
+    assert "raise bias.settle_s" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -60,17 +99,21 @@ def test_efficiency_is_not_taken_from_a_stale_ammeter(tmp_path):
         assert point.drain_efficiency_percent == pytest.approx(ideal.drain_efficiency_percent, rel=0.01)
 
 
-def test_ctrl_c_in_the_drains_first_step_waits_for_its_meter_before_the_shutdown(monkeypatch):
-    seen, sound = [], BareSupply.measure_voltage_v
-
-    def interrupt(supply):
-        if supply.output.terminal == "drain":
-            monkeypatch.setattr("testbed.live.bias.time.sleep", supply.output.world.clock.spend)
-            seen.append(supply)
-            raise KeyboardInterrupt
-        return sound(supply)
-
-    monkeypatch.setattr(BareSupply, "measure_voltage_v", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        start(Manners(), WORST, 0.5)
-    assert sound(seen[0]) == 4
+@pytest.mark.parametrize("refresh_s", [0.2, 1.0])
+@pytest.mark.parametrize("left_on", [True, False])
+def test_the_shutdown_does_not_trust_a_drain_that_has_yet_to_rise(refresh_s, left_on, tmp_path, monkeypatch):
+    monkeypatch.setattr("time.sleep", None)
+    setup = testbed.load_setup(testbed.write_rig(tmp_path, "sim")[0])
+    rig = Rig(setup.bench, tmp_path, mock=True)
+    world = rig.world
+    gate = rig.instruments["gate"] = BareSupply(world, "gate", Manners())
+    drain = rig.instruments["drain"] = BareSupply(world, "drain", Manners(lag_s=0.3, refresh_s=refresh_s))
+    for supply, voltage_v in ((gate, -5), (drain, 4)):
+        supply.set_voltage(voltage_v)
+        supply.set_output(True)
+    drain.set_output(left_on)
+    shutdown = Shutdown(Outputs.of(setup.bench, tmp_path))
+    shutdown.attempt(rig.reach)
+    world.clock.finish()
+    seen = [event for event in world.events if event.startswith(("gate", "drain"))]
+    assert (seen, shutdown.problems) == (["gate -5.000", "drain 4.000", "drain 0.000", "gate 0.000"], [])

@@ -31,6 +31,7 @@ def short(tmp_path, monkeypatch):
     monkeypatch.setattr(session, "hand_over", lambda *_, **__: "")
     monkeypatch.setattr(session, "_CONNECTING_S", 0)
     monkeypatch.setattr(shutdown, "PATIENCE_S", 1)
+    monkeypatch.setattr(shutdown, "_PROMPT_LAG_S", 0.006)
     setup = setup_in(tmp_path, *SHORT, *TIMEOUTS, rig="vsg-analyser")
     patient = setup_in(tmp_path, *SHORT)
     with outside_lab(patient) as (lab, attached):

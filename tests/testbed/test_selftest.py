@@ -8,7 +8,9 @@ import pytest
 from click.testing import CliRunner
 
 import testbed
+from drivers.emulators import outputs
 from drivers.emulators.grammar import ScpiError
+from drivers.instruments.scpi_supply import DescribedSupplySettings
 from drivers.scpi import survey
 from drivers.settings import SourceSettings
 from testbed.cli import cli
@@ -17,6 +19,7 @@ from testbed.live.locks import BusyError
 from testbed.live.selftest import replay_selftest, selftest_bench
 from testbed.live.selftest import session as selftest_session
 from testbed.live.selftest.transcript import Scrubber
+from tests.drivers.rigs import DESCRIBED
 from tests.testbed.helpers import command, json_of, outside_lab, sets, setup_in
 
 WITNESSES = sorted(Path(__file__).with_name("witnesses").glob("*.txt"))
@@ -30,6 +33,7 @@ def bench(tmp_path, monkeypatch):
     monkeypatch.setattr("testbed.live.session.hand_over", lambda *_, **__: "")
     monkeypatch.setattr("testbed.live.session._CONNECTING_S", 0)
     monkeypatch.setattr(shutdown, "PATIENCE_S", 0.2)
+    monkeypatch.setattr(shutdown, "LAG_S", 0.006)
     monkeypatch.setattr(survey, "_PROMPT_S", 0.05)
     with outside_lab(setup_in(tmp_path, *QUICK, rig="vsg-analyser")) as (lab, setup):
         lab.world.connect("through")
@@ -113,7 +117,15 @@ def test_it_sends_every_command_that_a_run_does(bench):
     for driver in ("rs-smw", "rs-fsw", "rs-nrp", "keysight-e36xx"):
         lines = (Path(__file__).parents[1] / "drivers" / "transcripts" / f"{driver}.txt").read_text("utf-8")
         assert {re.sub(r" [^;]*", "", line) for line in lines.splitlines()} <= sent
-    assert lab.world.events == ["drain 0.500", "drain 0.000", "gate -5.000", "gate 0.000", "rf on", "rf off"]
+    assert lab.world.events == [
+        "drain 0.250",
+        "drain 0.500",
+        "drain 0.000",
+        "gate -5.000",
+        "gate 0.000",
+        "rf on",
+        "rf off",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -122,7 +134,9 @@ def test_it_sends_every_command_that_a_run_does(bench):
         ("source", "OUTP1 0", "rf on"),
         ("source", "SOUR1:POW -", "rf on"),
         ("source", "SOUR1:POW?", "rf on"),
-        ("drain", "VOLT 0.5", "drain"),
+        ("drain", "VOLT 0.25", "drain"),
+        ("drain", "CURR 0.02", "drain"),
+        ("drain", "CURR 0.02", "gate"),
         ("drain", "OUTP OFF,(@2)", "drain"),
     ],
 )
@@ -134,6 +148,99 @@ def test_nothing_goes_on_whose_level_or_off_switch_failed(bench, name, header, n
     assert [event for event in lab.world.events if event.startswith(never)] == []
     assert any("was not tried" in note for note in result.notes)
     assert_off(lab)
+
+
+def test_no_output_of_a_supply_goes_on_if_one_is_tied(bench):
+    lab, setup = bench
+    emulator = lab.emulators["drain"]
+    sound = emulator.execute
+    emulator.execute = lambda message: b"1\n" if message.startswith(b"OUTP:TRAC?") else sound(message)
+    result = selftest_bench(setup, ask=lambda _: True)
+    assert "tied to another by tracking" in result.failures[0].problem
+    assert lab.world.events == ["rf on", "rf off"]
+
+
+def test_a_command_that_drops_the_link_is_named_and_so_are_later_ones(bench):
+    lab, setup = bench
+    other, dropped = lab.emulators["receiver"].execute, []
+
+    def drop_once(text):
+        return dropped.append(text) if text.startswith(b"SWE:COUN ") and not dropped else other(text)
+
+    lab.emulators["receiver"].execute = drop_once
+    spoil(lab, "receiver", "FREQ:CENT ", "rejected")
+    found = named(selftest_bench(setup, ask=lambda _: True))
+    assert {("receiver", "SWE:COUN"), ("receiver", "FREQ:CENT")} <= set(found)
+    assert [command for _, command in found if "ERR" in command] == []
+
+
+def test_far_more_than_a_through_gives_is_a_failure(bench):
+    lab, setup = bench
+    louder = testbed.load_setup(
+        setup.bench_path, setup.plan_path, (*setup.overrides, "paths.output.loss_db=63")
+    )
+    result = selftest_bench(louder, ask=lambda _: True)
+    assert ["amplifier seems to be in the circuit" in each.problem for each in result.failures] == [True]
+    assert_off(lab)
+
+
+def test_rf_that_went_on_past_a_failure_is_listened_to(bench):
+    lab, setup = bench
+    spoil(lab, "source", "SOUR1:POW:PEP?", "rejected")
+    notes = " ".join(selftest_bench(setup, ask=lambda _: True).notes)
+    assert ("rf on" in lab.world.events, "with RF on" in notes, "not tried" in notes) == (True, True, False)
+
+
+def test_a_transcript_that_cannot_be_written_loses_no_findings(tmp_path):
+    setup = setup_in(tmp_path)
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match="Nothing was tried"):
+        selftest_bench(setup, tmp_path / "file" / "said.txt")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Path, "write_text", lambda *_: tmp_path.write_bytes(b""))
+        result = selftest_bench(setup, tmp_path / "said.txt")
+    assert (named(result), len(result.instruments) > 2) == ([("bench", "transcript")], True)
+
+
+def test_a_replay_leaves_out_an_instrument_that_never_answered(tmp_path):
+    lines = WITNESSES[0].read_text("utf-8").splitlines()
+    kept = [line for line in lines if not re.match(r"\s*[\d.]+ (gate|drain) ", line)]
+    (tmp_path / "said.txt").write_text("\n".join(kept), "utf-8")
+    result = replay_selftest(tmp_path / "said.txt")
+    assert {"gate", "drain"}.isdisjoint(each.instrument for each in (*result.failures, *result.instruments))
+    assert "drain: it never answered, so there is nothing to replay" in result.notes
+
+
+def test_an_attenuator_is_taken_to_its_last_whole_step(tmp_path):
+    keys = DESCRIBED["attenuator"] | {"driver": "scpi", "max_db": 31.75, "step_db": 0.5, "damage_dbm": 30}
+    words = sets(*(f"attenuator.{key}={json.dumps(value)}" for key, value in keys.items()))
+    bench, _ = testbed.write_rig(tmp_path, "vsg-analyser")
+    assert json_of("selftest", "--bench", bench, "--mock", *words)["failures"] == []
+
+
+def test_a_slow_meter_is_timed_over_a_whole_period(tmp_path, monkeypatch):
+    setup = setup_in(tmp_path, *QUICK, rig="vsg-analyser")
+    for phase_s in (0.1, 0.5):
+        monkeypatch.setattr(outputs, "USUAL", outputs.Manners(refresh_s=0.8, refresh_phase_s=phase_s))
+        (found,) = selftest_bench(setup, mock=True).suggestions
+        assert (found.key, 0.8 <= float(found.value) <= 1.05) == ("bias.settle_s", True)
+
+
+@pytest.mark.parametrize(
+    ("reply", "wanted"),
+    [
+        ("ACME PS2 778899XY V1.0", "PS2"),
+        ("ACME;PS2;778899XY;1.0", "PS2"),
+        ("ACME,PS2,Ver 1.0,778899XY", "PS2"),
+        ("ACME,PS2,112233,1.0", "PS2,778899XY"),
+    ],
+)
+def test_serial_numbers_in_any_form_of_identity_are_scrubbed(reply, wanted):
+    port = "/dev/serial/by-id/usb-FTDI_A50285BI-if00"
+    keys = DESCRIBED["supply"] | {"driver": "scpi", "identity": wanted, "address": f"ASRL{port}::INSTR"}
+    scrub = Scrubber({"drain": DescribedSupplySettings(**keys)}, [reply])
+    text = scrub(f"{reply!r} does not hold {wanted!r}; could not open port {port}: no {port!r}")
+    assert ("778899" in text, "A50285BI" in text, text.count("PS2")) == (False, False, 2)
 
 
 def test_a_supply_that_will_not_say_if_it_is_on_is_not_called_off(bench):

@@ -72,9 +72,9 @@ class Witness:
         self._answers = earlier | self._answers
 
     def _key(self, message: str) -> tuple[str, str]:
-        """Errors belong to the command before them."""
+        """Errors belong to the command before them, and so does the answer that confirms a selection."""
         message = re.sub(r"\s*([,;])\s*", r"\1", message)
-        if _ASKS_FOR_ERRORS.match(message):
+        if _ASKS_FOR_ERRORS.match(message) or message == "INST:NSEL?":
             return message, self._before
         if message != "*IDN?":
             self._before = message
@@ -158,8 +158,9 @@ def replay_selftest(path: str | Path) -> SelfTest:
     """Run today's drivers against the answers in a self-test's transcript. No instrument is touched."""
     stored = read_transcript(Path(path))
     settings = {}
+    answered = {name for name, text in said(stored.lines) if text.startswith("<")}
     for name, keys in stored.instruments.items():
-        if name in ROLES and can_be_emulated(name, keys.get("driver")):
+        if name in ROLES and name in answered and can_be_emulated(name, keys.get("driver")):
             model = catalogue.load(catalogue.find(ROLES[name], keys["driver"]).driver).Settings
             brief = {
                 key: _REPLAY_TIMEOUT_S for key in ("timeout_s", "busy_timeout_s") if key in model.model_fields
@@ -170,7 +171,11 @@ def replay_selftest(path: str | Path) -> SelfTest:
     survey = Survey(rehearse(settings, stored.values))
     trial = _on_emulators(settings, stored.values, survey, list(said(stored.lines)))
     trial.notes += [
-        f"{name}: its driver cannot be replayed" for name in stored.instruments if name not in settings
+        f"{name}: it never answered, so there is nothing to replay"
+        if name in ROLES and can_be_emulated(name, keys.get("driver"))
+        else f"{name}: its driver cannot be replayed"
+        for name, keys in stored.instruments.items()
+        if name not in settings
     ]
     return replace(
         summarise(trial, settings, "replayed"), suggestions=[]

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +13,8 @@ from pathlib import Path
 from captures.atomic import atomic_write, refuse_overwrite
 from drivers.contract.signals import CARRIER_HZ
 from drivers.roles import UnsupportedError
-from drivers.survey import Survey
+from drivers.settings import AttenuatorSettings
+from drivers.survey import Failure, Survey
 from testbed.config.setup import Setup
 from testbed.live.claim import Claim, claim_bench
 from testbed.live.guardian import Guardian
@@ -20,7 +22,7 @@ from testbed.live.interrupts import Interrupts
 from testbed.live.safety import Chain, Drive
 from testbed.live.selftest.findings import SelfTest, summarise
 from testbed.live.selftest.replay import rehearse
-from testbed.live.selftest.trial import CREST_DB, Trial, Values, strictly
+from testbed.live.selftest.trial import CREST_DB, DRAIN_V, Trial, Values, strictly
 from testbed.live.session import Session
 from testbed.live.shutdown import NotSafeError, Shutdown
 
@@ -34,6 +36,7 @@ _UNDER_LIMITS_DB, _UNDER_SATURATION_DB = 24.0, 10.0  # as for a run's first prob
 # From a generator, and unlike any preset. A radio sets its level digitally, and would run out of bits.
 _HIGHEST_DBM = -31.0
 _ROUNDING_DB = 1.0
+_RADIO_EXCESS_DB = 20.0  # a radio's levels rest on the bench file
 
 
 def _drive(setup: Setup, chain: Chain) -> tuple[Drive, float]:
@@ -52,6 +55,11 @@ def _drive(setup: Setup, chain: Chain) -> tuple[Drive, float]:
     return replace(drive, input_dbm=input_dbm), rate_hz
 
 
+def _top_step_db(keys: AttenuatorSettings) -> float:
+    step_db = getattr(keys, "step_db", None)
+    return round(math.floor(keys.max_db / step_db + 1e-9) * step_db, 6) if step_db else keys.max_db
+
+
 class _Session(Session):
     def __init__(self, claim: Claim) -> None:
         super().__init__(claim, powered=True)
@@ -68,11 +76,19 @@ class _Session(Session):
             gate_v=bench.bias.pinch_off_v if bench.bias else None,
             drain_v=bench.bias.drain_v if bench.bias else None,
             drain_limit_a=bench.bias.drain_limit_a if bench.bias else None,
-            attenuation_db=bench.attenuator.max_db if bench.attenuator else None,
+            attenuation_db=_top_step_db(bench.attenuator) if bench.attenuator else None,
+            first_drain_v=DRAIN_V / 2,
         )
+        if not (bench.source.KNOWS_ITS_LEVEL and bench.receiver.KNOWS_ITS_LEVEL):
+            values = replace(values, excess_db=_RADIO_EXCESS_DB)
         self.rig.context.survey = self._survey = Survey()
-        self.trial = Trial(self.rig.instruments, self.rig.context, values, self._wait, self._permit)
+        self.trial = Trial(
+            self.rig.instruments, self.rig.context, values, self._wait, self._permit, self._now_s
+        )
         self.left_off = False
+
+    def _now_s(self) -> float:
+        return self.rig.world.clock.now_s if self.rig.world else time.monotonic()
 
     def _wait(self, duration_s: float) -> None:
         if self.rig.world:
@@ -166,6 +182,26 @@ def _ask_on_the_terminal(question: str) -> bool:
     return input(f"{question} [yes/no] ").strip().lower() in ("y", "yes")
 
 
+def _require_writable(path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise OSError(f"Cannot write {path}: {error.strerror}. Nothing was tried.") from None
+
+
+def _store(result: SelfTest, path: Path) -> SelfTest:
+    """The findings outlive a disk that has filled meanwhile."""
+    try:
+        with atomic_write(path) as temporary:
+            temporary.write_text(result.transcript, "utf-8")
+    except OSError as error:
+        _log.error("Cannot write %s: %s", path, error)
+        failure = Failure("bench", "transcript", f"it could not be written: {error.strerror or 'see above'}")
+        return replace(result, failures=[*result.failures, failure])
+    return result
+
+
 def selftest_bench(
     setup: Setup,
     transcript: str | Path | None = None,
@@ -181,7 +217,7 @@ def selftest_bench(
     """
     if path := None if transcript is None else Path(transcript):
         refuse_overwrite(path, force)
-        path.parent.mkdir(parents=True, exist_ok=True)
+        _require_writable(path)
     with (
         Interrupts() as interrupts,
         claim_bench(setup, mock, interrupts) as claim,
@@ -206,6 +242,5 @@ def selftest_bench(
             bench.end(failure)  # a signal may have come just before the first call could hold it back
             result = summarise(bench.trial, setup.bench.instruments, bench.rig.mode, bench.left_off)
             if path and confirmed:
-                with atomic_write(path) as temporary:
-                    temporary.write_text(result.transcript, "utf-8")
+                result = _store(result, path)
     return result

@@ -30,6 +30,27 @@ _COMMON = re.compile(
 )
 
 
+def _words(identity: str) -> list[str]:
+    return re.findall(r"[^\s,;/:=|()\"']+", identity)
+
+
+def _serial_numbers(replies: list[str], wanted: list[str]) -> set[str]:
+    """Identities come in any form, so every word that could be one counts, but for makers, models and versions."""
+    replies = [each for each in replies if not _LABELLED.search(each.replace("\\n", " "))]
+    names: set[str] = set()
+    for reply in replies:
+        fields = re.split("[,;]", reply)
+        named = _words(" ".join(fields[:2])) if len(fields) > 2 else _words(reply)[:2]
+        names |= {word.upper() for word in named if not re.search(r"\d{6}", word)}
+    return {
+        word
+        for text in (*replies, *wanted)
+        for word in _words(text)
+        if len(word) > 3 and re.search(r"\d", word) and not re.search(r"\d\.\d", word)
+        if not any(word.upper() in name for name in names)
+    }
+
+
 class Scrubber:
     """Takes a bench's addresses and serial numbers out of text."""
 
@@ -40,10 +61,16 @@ class Scrubber:
             if address := keys.address.strip():
                 place = self.places.setdefault(address, f"<address{len(self.places) + 1}>")
                 parts = re.split(r"::|://|[,=]|:(?=\d+$)", re.sub(r"\btype=\w+", "", address))
+                # Errors name a serial port without VISA's prefix, or by its file name alone.
+                parts += [re.sub("(?i)^ASRL", "", part) for part in parts]
+                parts += [Path(part).name for part in parts if "by-" in part]
                 hidden |= {
                     p.strip(): "<address>" for p in parts if len(p) > 2 and not _COMMON.fullmatch(p.strip())
                 }
                 hidden[address] = place
+        identities = list(identities)
+        wanted = [str(getattr(keys, "identity", "")) for keys in settings.values()]
+        hidden |= dict.fromkeys(_serial_numbers(identities, wanted), _SERIAL)
         for identity in identities:
             parts = match[1].split("/") if (match := _IDENTITY.match(identity)) else []
             hidden |= {part: _SERIAL for part in parts if len(part) > 2 and not _PART_NUMBER.match(part)}

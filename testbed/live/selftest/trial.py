@@ -13,7 +13,7 @@ from drivers.contract.signals import crest_db, dbm, multitone
 from drivers.instruments._generator import Generator
 from drivers.roles import InstrumentError, UnsupportedError
 from drivers.survey import Survey
-from testbed.live.settling import Wait, await_voltage
+from testbed.live.settling import Wait, await_voltage, time_meter
 
 WAVEFORM = multitone()
 CREST_DB = crest_db(WAVEFORM) + 1  # with the peaks between its samples
@@ -34,6 +34,8 @@ class Values:
     drain_v: float | None = None  # these two are asked about, and never set
     drain_limit_a: float | None = None
     attenuation_db: float | None = None
+    first_drain_v: float | None = None  # a step on the way to DRAIN_V, by which the drain's meter is timed
+    excess_db: float = 10.0  # over a through's level, that is not put down to the bench's own errors
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,12 @@ class Trial:
         values: Values,
         wait: Wait,
         permit: Callable[[float, float], None] = lambda *_: None,
+        now_s: Callable[[], float] = time.monotonic,
     ) -> None:
         assert context.survey
         self.instruments, self.survey, self.values = instruments, context.survey, values
         self._transcript, self._wait, self._permit = context.transcript, wait, permit
+        self._now_s = now_s
         self.lines: list[str] = []
         self.timings: list[Timing] = []
         self.notes: list[str] = []
@@ -126,13 +130,12 @@ class Trial:
         can_stop = "source" in instruments and self.call("source", "rf_off")
         if "attenuator" in instruments and values.attenuation_db is not None:
             self._attenuator(values.attenuation_db)
-        if "drain" in instruments:
-            self.call("drain", "check", values.drain_v, values.drain_limit_a)
-            self._supply("drain", DRAIN_V)
-        if "gate" in instruments and values.gate_v is not None:
-            self.call("gate", "check", values.gate_v, LIMIT_A)
+        fit = self._check_supplies()
+        if "drain" in fit:
+            self._supply("drain", values.first_drain_v or DRAIN_V, fit["drain"])
+        if "gate" in fit and values.gate_v is not None:
             if self.is_off("drain"):
-                self._supply("gate", values.gate_v)
+                self._supply("gate", values.gate_v, fit["gate"])
             else:
                 self._skip("gate", "its output", "the drain is not confirmed off")
                 self._read_supply("gate")
@@ -156,12 +159,29 @@ class Trial:
         for method in ("measure_voltage_v", "measure_current_a", "is_limiting"):
             self.call(name, method)
 
-    def _supply(self, name: str, voltage_v: float) -> None:
-        # An output goes on only at a voltage that has been read back, and if it can be switched off.
-        can_stop = self.call(name, "set_output", False)
-        self.call(name, "set_current_limit", LIMIT_A)
-        if not (self.call(name, "set_voltage", voltage_v) and can_stop):
-            self._skip(name, "switching on", "its voltage or its switching off failed")
+    def _check_supplies(self) -> dict[str, bool]:
+        """Whether each may go on. Of one supply's two outputs neither may if one fails, since they may be tied."""
+        values, fit = self.values, dict[str, bool]()
+        if "drain" in self.instruments:
+            fit["drain"] = self.call("drain", "check", values.drain_v, values.drain_limit_a)
+        if "gate" in self.instruments and values.gate_v is not None:
+            fit["gate"] = self.call("gate", "check", values.gate_v, LIMIT_A)
+        gate, drain = (getattr(self.instruments.get(name), "scpi", None) for name in ("gate", "drain"))
+        if gate and drain and gate.notes is drain.notes:
+            return dict.fromkeys(fit, all(fit.values()))
+        return fit
+
+    def _supply(self, name: str, voltage_v: float, fit: bool) -> None:
+        # An output goes on only at a limit and a voltage that have been read back, and if it can be switched off.
+        passed = {
+            "the supply's check": fit,
+            "its switching off": self.call(name, "set_output", False),
+            "its current limit": self.call(name, "set_current_limit", LIMIT_A),
+        }
+        # An output that is tied to another would move that one too.
+        passed["its voltage"] = self.call(name, "set_voltage", voltage_v if fit else 0.0)
+        if failed := [what for what, well in passed.items() if not well]:
+            self._skip(name, "switching on", f"{' and '.join(failed)} failed")
             self._read_supply(name)
             return
         if self.call(name, "set_output", True):
@@ -174,15 +194,22 @@ class Trial:
     def _watch_rise(self, name: str, voltage_v: float) -> None:
         supply, hits = self.instruments[name], self.survey.hits
         arrival = await_voltage(supply.measure_voltage_v, voltage_v, 0.1 + 0.03 * abs(voltage_v), self._wait)
+        delay_s = arrival.took_s
+        if name == "drain" and voltage_v != DRAIN_V and arrival.arrived and self.survey.hits == hits:
+            began_s, voltage_v = self._now_s(), DRAIN_V
+            step = partial(supply.set_voltage, voltage_v)
+            arrival = time_meter(supply.measure_voltage_v, step, voltage_v, 0.115, self._wait)
+            if arrival.took_s:  # which leaves out the time that the readings took
+                delay_s = max(delay_s, arrival.took_s, self._now_s() - began_s + 0.1)
         if self.survey.hits > hits:
             return
-        self._wait(0.3)  # for a meter that still shows the current into a capacitor
+        self._wait(max(0.3, delay_s))  # for a meter that still shows the current into a capacitor
         if (current_a := supply.measure_current_a()) > _LOADED_A and self.survey.hits == hits:
             self._loaded = True
             raise UnsupportedError(f"it draws {current_a:.3f} A. Is the amplifier still connected?")
         if not arrival.arrived:
             raise UnsupportedError(f"it measures {arrival.voltage_v:.2f} V, not {voltage_v:g} V")
-        self.delays_s[name] = arrival.took_s
+        self.delays_s[name] = delay_s
 
     def _capture_dbm(self) -> float:
         samples = self.instruments["receiver"].capture(_CAPTURE_SAMPLES / self.values.rate_hz).samples
@@ -222,18 +249,31 @@ class Trial:
         self.call("source", "rf_off")
 
     def _transmit(self, guarded: bool) -> None:
+        source, went_on = self.instruments["source"], list[None]()
         with contextlib.nullcontext() if guarded else self.strictly():
-            on = self.call("source", "rf_on")
-        if not on:
-            self._skip("source", "playing", "RF on failed")
+            # A failure that was passed over on the way does not keep RF off.
+            self.step("source", "rf_on", lambda: went_on.append(source.rf_on()))
+        if not went_on:
+            self._skip(
+                "source", "listening", "RF on was not confirmed, though it may have gone on for a moment"
+            )
         elif self._noise_dbm is not None:
             self.step("receiver", "capture with RF on", partial(self._listen, self._noise_dbm))
+        if self._loaded:
+            return
         if self.call("source", "faults") and (gaps := self.instruments["source"].faults()):
             self.survey.fail("source", "faults", f"its playback had {gaps} gaps; lower the rate")
 
     def _listen(self, noise_dbm: float) -> None:
-        expected = f"a through would give {self.values.through_dbm - self._attenuation_db:.1f} dBm"
-        if (found_dbm := self._capture_dbm()) > noise_dbm + 6:
+        through_dbm, hits = self.values.through_dbm - self._attenuation_db, self.survey.hits
+        expected, found_dbm = f"a through would give {through_dbm:.1f} dBm", self._capture_dbm()
+        if found_dbm > max(noise_dbm + 6, through_dbm + self.values.excess_db) and self.survey.hits == hits:
+            self._loaded = True
+            raise UnsupportedError(
+                f"it saw {found_dbm:.1f} dBm, and {expected}. The amplifier seems to be in the circuit, "
+                "or a pad is missing, so RF was switched off"
+            )
+        if found_dbm > noise_dbm + 6:
             self.notes.append(f"receiver: it saw {found_dbm:.1f} dBm with RF on; {expected}")
         else:
             self.notes.append(f"receiver: it saw nothing over its noise of {noise_dbm:.1f} dBm; {expected}")
