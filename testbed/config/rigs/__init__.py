@@ -1,10 +1,15 @@
 """The starting bench and plan of each rig."""
 
+from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from captures.atomic import atomic_write, refuse_overwrite
 from testbed.config.radios import starting_radio
 from testbed.config.standards import STANDARDS
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 RIGS = ("sim", "usrp", "vsg-scope", "vsg-analyser")
 
@@ -29,18 +34,20 @@ def write_rig(
     return write_files(Path(folder), rig, force, standard, radio)
 
 
-def render(rig: str, standard: str | None = None, radio: str | None = None) -> dict[str, str]:
+@cache
+def _templates() -> "Environment":
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     loader = FileSystemLoader(Path(__file__).parent, encoding="utf-8")
-    templates = Environment(
-        loader=loader, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
-    )
+    return Environment(loader=loader, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
+
+
+def render(rig: str, standard: str | None = None, radio: str | None = None) -> dict[str, str]:
     shape = STANDARDS[standard] if standard else None
     return {
-        name: templates.get_template(f"{name}.jinja").render(
-            rig=rig, standard=shape, radio=starting_radio(rig, radio)
-        )
+        name: _templates()
+        .get_template(f"{name}.jinja")
+        .render(rig=rig, standard=shape, radio=starting_radio(rig, radio))
         for name in ("bench.toml", "plan.toml")
     }
 
