@@ -160,6 +160,22 @@ def test_no_output_of_a_supply_goes_on_if_one_is_tied(bench):
     assert lab.world.events == ["rf on", "rf off"]
 
 
+def test_one_switch_for_both_that_no_check_shows_puts_nothing_on_the_gate(bench):
+    lab, setup = bench
+    sound = lab.emulators["drain"].execute
+
+    def execute(message):
+        if message.startswith(b"OUTP O"):
+            sound(message.replace(b"(@2)", b"(@1)"))
+        return sound(message)
+
+    lab.emulators["drain"].execute = execute
+    result = selftest_bench(setup, ask=lambda _: True)
+    assert ["went on with the drain" in each.problem for each in result.failures] == [True]
+    assert [event for event in lab.world.events if event.startswith("gate")] == []
+    assert_off(lab)
+
+
 def test_a_command_that_drops_the_link_is_named_and_so_are_later_ones(bench):
     lab, setup = bench
     other, dropped = lab.emulators["receiver"].execute, []
@@ -186,7 +202,7 @@ def test_far_more_than_a_through_gives_is_a_failure(bench):
 
 def test_rf_that_went_on_past_a_failure_is_listened_to(bench):
     lab, setup = bench
-    spoil(lab, "source", "SOUR1:POW:PEP?", "rejected")
+    spoil(lab, "source", "SOUR1:BB:ARB:TRIG:RMOD?", "rejected")
     notes = " ".join(selftest_bench(setup, ask=lambda _: True).notes)
     assert ("rf on" in lab.world.events, "with RF on" in notes, "not tried" in notes) == (True, True, False)
 

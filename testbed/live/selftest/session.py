@@ -78,6 +78,7 @@ class _Session(Session):
             drain_limit_a=bench.bias.drain_limit_a if bench.bias else None,
             attenuation_db=_top_step_db(bench.attenuator) if bench.attenuator else None,
             first_drain_v=DRAIN_V / 2,
+            looks_for_ties=True,
         )
         if not (bench.source.KNOWS_ITS_LEVEL and bench.receiver.KNOWS_ITS_LEVEL):
             values = replace(values, excess_db=_RADIO_EXCESS_DB)

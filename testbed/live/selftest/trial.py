@@ -35,6 +35,9 @@ class Values:
     drain_limit_a: float | None = None
     attenuation_db: float | None = None
     first_drain_v: float | None = None  # a step on the way to DRAIN_V, by which the drain's meter is timed
+    looks_for_ties: bool = (
+        False  # these two are unset in older transcripts, whose steps a replay has to follow
+    )
     excess_db: float = 10.0  # over a through's level, that is not put down to the bench's own errors
 
 
@@ -67,6 +70,7 @@ class Trial:
         self.delays_s: dict[str, float] = {}  # of each supply, from a command to the reading that shows it
         self.aborted: set[str] = set()  # instruments of which a step was cut short
         self._attenuation_db, self._loaded = 0.0, False
+        self._tied = False
         self._noise_dbm: float | None = None
 
     def collect(self) -> list[str]:
@@ -166,26 +170,42 @@ class Trial:
             fit["drain"] = self.call("drain", "check", values.drain_v, values.drain_limit_a)
         if "gate" in self.instruments and values.gate_v is not None:
             fit["gate"] = self.call("gate", "check", values.gate_v, LIMIT_A)
+        if not self._one_supply:
+            return fit
+        # Its check may not see one switch for both, which would give the gate whatever it was left at.
+        zeroed = not values.looks_for_ties or self.call("gate", "set_voltage", 0.0)
+        return dict.fromkeys(fit, zeroed and all(fit.values()))
+
+    @property
+    def _one_supply(self) -> bool:
         gate, drain = (getattr(self.instruments.get(name), "scpi", None) for name in ("gate", "drain"))
-        if gate and drain and gate.notes is drain.notes:
-            return dict.fromkeys(fit, all(fit.values()))
-        return fit
+        return bool(gate and drain and gate.notes is drain.notes)
+
+    def _require_gate_off(self) -> None:
+        hits = self.survey.hits
+        if self.instruments["gate"].is_on() and self.survey.hits == hits:
+            self._tied = True
+            raise UnsupportedError("it went on with the drain, so the two cannot be sequenced")
 
     def _supply(self, name: str, voltage_v: float, fit: bool) -> None:
         # An output goes on only at a limit and a voltage that have been read back, and if it can be switched off.
         passed = {
-            "the supply's check": fit,
+            "the supply's check": fit and not self._tied,
             "its switching off": self.call(name, "set_output", False),
             "its current limit": self.call(name, "set_current_limit", LIMIT_A),
         }
         # An output that is tied to another would move that one too.
-        passed["its voltage"] = self.call(name, "set_voltage", voltage_v if fit else 0.0)
+        passed["its voltage"] = self.call(
+            name, "set_voltage", voltage_v if passed["the supply's check"] else 0.0
+        )
         if failed := [what for what, well in passed.items() if not well]:
             self._skip(name, "switching on", f"{' and '.join(failed)} failed")
             self._read_supply(name)
             return
         if self.call(name, "set_output", True):
             self.step(name, "rise", partial(self._watch_rise, name, voltage_v))
+            if name == "drain" and self.values.looks_for_ties and self._one_supply:
+                self.step("gate", "staying off", self._require_gate_off)
         self._read_supply(name)
         if name == "drain":
             self.call(name, "set_voltage", 0.0)
