@@ -1,5 +1,6 @@
 """The keys that every instrument of a role takes in the bench file. Drivers subclass these to add theirs."""
 
+import math
 from typing import ClassVar
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -41,6 +42,12 @@ class SupplySettings(InstrumentSettings):
 class AttenuatorSettings(InstrumentSettings):
     damage_dbm: float
     max_db: float = Field(gt=0)
+
+    @property
+    def top_db(self) -> float:
+        """The most that it can be set to: ``max_db``, or the last whole step under that."""
+        step_db = getattr(self, "step_db", None)
+        return round(math.floor(self.max_db / step_db + 1e-9) * step_db, 6) if step_db else self.max_db
 
 
 class PowerMeterSettings(InstrumentSettings):

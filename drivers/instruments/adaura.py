@@ -45,8 +45,7 @@ class Adaura(SerialInstrument):
         return ",".join(["Adaura", *(match[1].strip() if match else "" for match in fields)])
 
     def set_attenuation(self, attenuation_db: float) -> float:
-        channel, step_db, max_db = self._settings.channel, self._settings.step_db, self._settings.max_db
-        top_db = math.floor(max_db / step_db + 1e-9) * step_db
+        channel, step_db, top_db = self._settings.channel, self._settings.step_db, self._settings.top_db
         if not 0 <= attenuation_db <= top_db + 1e-9:
             raise UnsupportedError(f"{self._name}: {attenuation_db:g} dB is outside 0 to {top_db:g} dB")
         wanted_db = round(math.ceil(attenuation_db / step_db - 1e-9) * step_db, 2)

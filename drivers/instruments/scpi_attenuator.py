@@ -26,7 +26,7 @@ class DescribedAttenuator(Described):
 
     def set_attenuation(self, attenuation_db: float) -> float:
         keys = self._settings
-        top_db = round(math.floor(keys.max_db / keys.step_db + 1e-9) * keys.step_db, 6)
+        top_db = keys.top_db
         self._require("an attenuation", attenuation_db, 0, top_db, "dB")
         wanted_db = round(math.ceil(attenuation_db / keys.step_db - 1e-9) * keys.step_db, 3) + 0.0
         within_db = min(_WITHIN_DB, keys.step_db / 2)

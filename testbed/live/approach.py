@@ -159,5 +159,5 @@ def attenuation_db(chain: Chain, drive: Drive, history: Sequence[Seen]) -> float
         return 0.0
     peak_dbm = ratings.saturation_dbm + excess_db + chain.output_gain_db(drive.frequency_hz)
     return min(
-        peak_dbm - chain.bench.receiver.damage_dbm + ATTENUATOR_MARGIN_DB, chain.bench.attenuator.max_db
+        peak_dbm - chain.bench.receiver.damage_dbm + ATTENUATOR_MARGIN_DB, chain.bench.attenuator.top_db
     )

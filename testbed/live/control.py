@@ -153,7 +153,7 @@ class Controller:
         attenuation_db = max(self.chain.least_attenuation_db(drive), self.least_attenuation_db)
         full_scale_dbm = self.receiver.set_range(peak_dbm - attenuation_db)
         if fitted := self.rig.bench.attenuator:
-            self._set_attenuation(min(max(attenuation_db, peak_dbm - full_scale_dbm), fitted.max_db))
+            self._set_attenuation(min(max(attenuation_db, peak_dbm - full_scale_dbm), fitted.top_db))
         return full_scale_dbm + self.attenuation_db
 
     @contextlib.contextmanager

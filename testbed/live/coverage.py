@@ -151,7 +151,7 @@ class Coverage:
             + chain.output_gain_db(drive.frequency_hz)
             for drive in drives
         )
-        over_db -= self._full_scale_dbm + (attenuator.max_db if attenuator else 0.0)
+        over_db -= self._full_scale_dbm + (attenuator.top_db if attenuator else 0.0)
         if over_db > 0.05:
             loss_db = math.ceil(chain.bench.paths.output.loss_db + over_db + 1)
             self._warn(

@@ -159,7 +159,7 @@ class Chain:
         """What the step attenuator holds for the receiver to survive a saturated amplifier, with a margin."""
         peak_dbm = self._output_peak_dbm(drive) + self._most_gain_db(self.output_path, drive)
         needed_db = max(peak_dbm - self.bench.receiver.damage_dbm + ATTENUATOR_MARGIN_DB, 0.0)
-        return min(needed_db, self.bench.attenuator.max_db) if self.bench.attenuator else 0.0
+        return min(needed_db, self.bench.attenuator.top_db) if self.bench.attenuator else 0.0
 
     def stations(self, drive: Drive, attenuation_db: float | None = None) -> list[Station]:
         bench, lower = self.bench, "lower the level by {:.1f} dB, which is the attenuation needed"
@@ -254,7 +254,7 @@ class Downstream:
 
 def downstream(chain: Chain, frequency_hz: float) -> Iterator[Downstream]:
     bench, gain_db = chain.bench, chain.output_gain_db(frequency_hz)
-    most_db = bench.attenuator.max_db if bench.attenuator else 0.0
+    most_db = bench.attenuator.top_db if bench.attenuator else 0.0
     yield Downstream("receiver", "receiver.damage_dbm", bench.receiver.damage_dbm + most_db - gain_db)
     if bench.attenuator:
         yield Downstream("step attenuator", "attenuator.damage_dbm", bench.attenuator.damage_dbm - gain_db)

@@ -156,3 +156,13 @@ def test_a_scope_refuses_what_it_cannot_capture_before_rf_goes_on(tmp_path, worl
         with pytest.raises(ValueError, match=r"receiver|source"):
             run_in(tmp_path, "sweep.schemes=ofdm", change, rig="vsg-scope")
         assert worlds[-1].events == []
+
+
+def test_an_attenuator_whose_limit_is_no_whole_step_is_set_to_the_step_under_it(tmp_path):
+    def most_db(max_db):
+        plan = ("payload.blocks=4", "sweep.schemes=ofdm", "sweep.input_dbm=4", f"attenuator.max_db={max_db}")
+        run = run_in(tmp_path, *plan, rig="usrp", name=f"{max_db}.h5")
+        return run._record(0).burst.attenuation_db
+
+    wanted_db = most_db(95)
+    assert most_db(wanted_db - 0.9) == wanted_db - 1

@@ -13,7 +13,6 @@ from pathlib import Path
 from captures.atomic import atomic_write, refuse_overwrite
 from drivers.contract.signals import CARRIER_HZ
 from drivers.roles import UnsupportedError
-from drivers.settings import AttenuatorSettings
 from drivers.survey import Failure, Survey
 from testbed.config.setup import Setup
 from testbed.live.claim import Claim, claim_bench
@@ -55,11 +54,6 @@ def _drive(setup: Setup, chain: Chain) -> tuple[Drive, float]:
     return replace(drive, input_dbm=input_dbm), rate_hz
 
 
-def _top_step_db(keys: AttenuatorSettings) -> float:
-    step_db = getattr(keys, "step_db", None)
-    return round(math.floor(keys.max_db / step_db + 1e-9) * step_db, 6) if step_db else keys.max_db
-
-
 class _Session(Session):
     def __init__(self, claim: Claim) -> None:
         super().__init__(claim, powered=True)
@@ -76,7 +70,7 @@ class _Session(Session):
             gate_v=bench.bias.pinch_off_v if bench.bias else None,
             drain_v=bench.bias.drain_v if bench.bias else None,
             drain_limit_a=bench.bias.drain_limit_a if bench.bias else None,
-            attenuation_db=_top_step_db(bench.attenuator) if bench.attenuator else None,
+            attenuation_db=bench.attenuator.top_db if bench.attenuator else None,
             first_drain_v=DRAIN_V / 2,
             looks_for_ties=True,
         )
