@@ -56,7 +56,7 @@ class Watch:
 
     def bias_for(self, setting: Setting, signal: Signal | None = None) -> None:
         control, flight, wanted = self._control, self._flight, (setting.drain_v, setting.quiescent_a)
-        first = (signal or flight.signals[setting.scheme, setting.modulation], setting.frequency_hz)
+        first = (signal or flight.signals[setting.waveform, setting.modulation], setting.frequency_hz)
         if wanted != self._biased_for or control.needs_bias_down(*first):
             control.bias_up(flight.chain, flight.drives, swept_bias(flight.setup.bench.bias, *wanted), first)
             self._biased_for, self._place = wanted, None

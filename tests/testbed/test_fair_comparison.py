@@ -77,6 +77,14 @@ def test_a_tuned_run_resumes_searches_and_compares(tuned, tmp_path):
     assert [each.verdict for each in outcomes] == ["pass", "pass", "pass", "missing"] * 3
 
 
+def test_a_run_and_a_resume_may_begin_with_a_tuned_scheme(tmp_path):
+    plan = (*TUNED, "sweep.schemes=clip", "sweep.input_dbm=[0]")
+    with pytest.raises(KeyboardInterrupt):
+        run_in(tmp_path, *plan, progress=stop_after(1))
+    points = run_in(tmp_path, *plan, resume=True).analyze()
+    assert [(p.options["ratio"], p.problem) for p in points] == [(2, None), (2.8, None), (2.2, None)]
+
+
 def test_a_setting_that_was_not_measured_up_to_a_limit_is_not_called_beaten(tuned):
     points = [
         unmeasured(p.index, p.setting, OVERRANGED) if p.tuning == "ratio=2.8" and p.level_dbm > 0 else p
