@@ -1,11 +1,14 @@
-"""Bias and scatter of the mask margin on Gaussian noise of a known density, beside the highest reading's."""
+"""Bias and scatter of the mask margin on Gaussian noise of a known density, and on our frames."""
 
 import math
+from itertools import product
 
 import numpy as np
 
 from waveforms.arrays import Complex
+from waveforms.frame import FrameFormat, build_frame
 from waveforms.masks import standard_mask
+from waveforms.numerology import Numerology
 from waveforms.spectrum import Spectrum, welch
 
 RATE_HZ = 80e6
@@ -32,7 +35,33 @@ def _by_highest_readings(spectrum: Spectrum) -> float:
     return float(np.min((limit_db - 10 * np.log10(bands))[offsets_mhz >= 9]))
 
 
+def _on_frames(blocks: int, back_off_db: float) -> None:
+    """Wi-Fi's grid through a Rapp amplifier. The truth is from the mean periodogram of all the payloads."""
+    wifi = FrameFormat("ofdm", blocks=blocks, numerology=Numerology(64, 16, 2, 4, 3.2e-6, 5, (5, 32)))
+    found, power = [], np.zeros(1)
+    for seed in range(2 * RUNS):
+        drive = build_frame(wifi, seed).samples * 10 ** (-back_off_db / 20)
+        samples = 1e4 * drive / (1 + np.abs(drive) ** 4) ** 0.25
+        found.append(
+            standard_mask("wlan-ag").judge(welch(samples, RATE_HZ, periodic=True, parts=20)).margin_db
+        )
+        power = power + np.abs(np.fft.fftshift(np.fft.fft(samples))) ** 2
+    count = len(power)
+    width, below = round(count * 100e3 / RATE_HZ), np.cumsum(power)
+    bands = below[width:] - below[:-width]
+    mhz = np.abs(np.arange(len(bands)) + (width + 1 - count) / 2) * RATE_HZ / 1e6 / count
+    margins_db = np.interp(mhz, [9, 11, 20, 30], [0, -20, -28, -40]) - 10 * np.log10(bands / bands.max())
+    errors = np.array(found, float) - margins_db[mhz > 9].min()
+    print(
+        f"{1e3 * count / RATE_HZ:.1f} ms, frames {back_off_db:g} dB under saturation: "
+        f"bias {errors.mean():+.2f} dB (target ±0.2), scatter {errors.std():.2f}",
+        flush=True,
+    )
+
+
 def main() -> None:
+    for blocks, back_off_db in product((200, 800), (2, 5, 40)):
+        _on_frames(blocks, back_off_db)
     mask = standard_mask("wlan-ag")
     for count in (2**16, 2**18, 2**20):
         for name, (corners, levels, truth_db) in SHAPES.items():

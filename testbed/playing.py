@@ -158,10 +158,10 @@ class PlayedFrame:
 
     def record(self) -> FrameRecord:
         frame, scheme = self.frame, self.frame.format.make_scheme()
-        plug_in = alpha_offset_rad = None
+        plug_in = alpha_offset_rad = reserved_db = None
         if frame.format.scheme_class:
             with blaming(frame.format.scheme_class):
-                plug_in = describe_plug_in(frame)
+                plug_in, reserved_db = describe_plug_in(frame), frame.reserved_db
         elif isinstance(scheme, ChirpScheme):
             alpha_offset_rad = angle_offset(
                 frame.side_info, frame.format.numerology.symbol_duration_s, scheme.grid
@@ -177,6 +177,7 @@ class PlayedFrame:
             search_cost=round(frame.format.search_cost),
             alpha_offset_rad=alpha_offset_rad,
             plug_in=plug_in,
+            reserved_db=reserved_db,
         )
 
     def metadata(self) -> dict[str, Any]:

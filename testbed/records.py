@@ -171,6 +171,7 @@ class FrameRecord:
     search_cost: int | None = None
     alpha_offset_rad: Real | None = None
     plug_in: PlugInRecord | None = None
+    reserved_db: float | None = None
 
     def stored(self) -> dict[str, Any]:
         return vars(self) | {"plug_in": vars(self.plug_in) if self.plug_in else None}

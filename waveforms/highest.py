@@ -17,6 +17,9 @@ STEPS = 4
 LEAST_PARTS = 4
 _SOFTNESS = 0.65  # in σ. Lower follows a ripple's crests more closely, and scatters more
 _CAUTION = 1.5  # in σ, over what the highest of N is expected to gain by chance
+_RIVALS = 5.0  # in σ: a band further under the highest is not the highest
+_NARROW = 3 * STEPS
+_CROSS_READ = 0.75  # the share at which the two biases cancel, on rippled spectra: see `benchmarks masks`
 
 
 def scatter(readings: Real) -> float:
@@ -39,8 +42,12 @@ def crest(readings: Real) -> Real:
 
     Each part is read at the bands that the *other* parts find highest, so no band is picked for its own noise.
     """
+    return _cross_read(readings, scatter(readings))
+
+
+def _cross_read(readings: Real, sigma: float) -> Real:
     total = readings.sum(axis=0)
-    if not (sigma := scatter(readings)):
+    if not sigma:
         return np.asarray(readings[:, np.argmax(total)])
     others = np.log(np.maximum(total - readings, 1e-300))
     weights = np.exp((others - others.max(axis=1, keepdims=True)) / (_SOFTNESS * sigma))
@@ -54,7 +61,7 @@ def summit(readings: Real) -> slice:
     its bands stand out from the rest by more than chance.
     """
     total, sigma = readings.sum(axis=0), scatter(readings)
-    contenders = np.count_nonzero(total >= total.max() * math.exp(-5 * sigma))
+    contenders = np.count_nonzero(total >= total.max() * math.exp(-_RIVALS * sigma))
     sums = np.concatenate([[0.0], np.cumsum(total / total.max())])
     runs = []
     for width in (1, *(3 * 2**k for k in range(len(total).bit_length()))):
@@ -67,3 +74,20 @@ def summit(readings: Real) -> slice:
         chance = math.sqrt(2 * math.log(1 + contenders / (width + 1)))
         runs.append((math.log(means[first]) - (chance + _CAUTION) * error, first, first + width))
     return slice(*max(runs)[1:])
+
+
+def level(readings: Real, run: slice) -> Real:
+    """[parts], summing to the level of the ``summit``.
+
+    A narrow run may be the luckiest of a ripple's many crests, and so reads high. Reading each part where the others
+    peak errs the other way, so the two are mixed. A spur has no rivals, and both give it in full.
+    """
+    own = np.asarray(readings[:, run].mean(axis=1))
+    if run.stop - run.start >= _NARROW:
+        return own
+    total, sigma = readings.sum(axis=0), scatter(readings)
+    least = total.max() * math.exp(-_RIVALS * sigma)
+    crossed = _cross_read(readings[:, total >= least], sigma)
+    if crossed.sum() < least:  # brief emissions, of which the other parts know nothing
+        return own
+    return np.asarray(own + _CROSS_READ * (crossed - own))

@@ -191,7 +191,7 @@ def _closest(view: _View, spans: list[MaskRange]) -> _Closest | None:
     used = _band_powers(view.spectrum, offsets_hz, bandwidth_hz) / limit
     run = highest.summit(used)
     worst = run.start + int(np.argmax(used[:, run].sum(axis=0)))
-    allowed, found = reference / reference.sum() * limit[worst], used[:, run].mean(axis=1) * limit[worst]
+    allowed, found = reference / reference.sum() * limit[worst], highest.level(used, run) * limit[worst]
     return _Closest(float(offsets_hz[worst]), bandwidth_hz, allowed, found, absolute, highest.scatter(used))
 
 

@@ -2,11 +2,13 @@
 
 import contextlib
 import json
+import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
@@ -25,19 +27,53 @@ def line(text: str = "", style: str | None = None) -> None:
     _console().print(tables.printable(text), style=style, soft_wrap=True)
 
 
-def rows(content: tables.Rows) -> None:
+def _lines(content: tables.Rows, columns: Sequence[int]) -> list[str]:
+    """At the table's own width, so that no number is folded."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=0)
-    for head in content.heads:
-        # Heads of two lines keep the headline within 80 columns.
-        stacked = head.replace(", ", "\n") if ", " in head else head.replace(" ", "\n", 1)
-        table.add_column(stacked, justify="left" if head in _WORDS else "right")
+    for head in (content.heads[column] for column in columns):
+        table.add_column(_stacked(head), justify="left" if head in _WORDS else "right")
     for row in content.rows:
-        table.add_row(*map(tables.printable, row))
+        table.add_row(*(tables.printable(row[column]) for column in columns))
+    rendered = Console(markup=False, emoji=False, width=1000).render_lines(table, pad=False)
+    return ["".join(segment.text for segment in segments).rstrip() for segments in rendered]
+
+
+def _stacked(head: str) -> str:
+    return head.replace(", ", "\n") if ", " in head else head.replace(" ", "\n", 1)
+
+
+def _parted(content: tables.Rows, room: int) -> list[list[int]]:
+    """The columns of as few tables as fit, and of like widths. Each repeats the first column."""
+    widths = [
+        max(map(cell_len, [*_stacked(head).split("\n"), *(row[column] for row in content.rows)]))
+        for column, head in enumerate(content.heads)
+    ]
+
+    def within(most: int) -> list[list[int]]:
+        parts = [[0]]
+        for column in range(1, len(widths)):
+            if len(parts[-1]) > 1 and sum(widths[each] + 1 for each in parts[-1]) + widths[column] > most:
+                parts.append([0])
+            parts[-1].append(column)
+        return parts
+
+    fewest = len(within(room))
+    return next(parts for parts in map(within, range(room + 1)) if len(parts) == fewest)
+
+
+def rows(content: tables.Rows) -> None:
+    console = _console()
+    # A file or a pipe has no width, and keeps each row on one line.
+    bounded = console.is_terminal or "COLUMNS" in os.environ
     line()
     line(content.title, "bold")
-    # At its own width: a narrow terminal wraps whole lines better than a table folds its numbers.
-    for segments in Console(markup=False, emoji=False, width=1000).render_lines(table, pad=False):
-        line("".join(segment.text for segment in segments).rstrip())
+    for number, columns in enumerate(
+        _parted(content, console.width) if bounded else [range(len(content.heads))]
+    ):
+        if number:
+            line()
+        for text in _lines(content, columns):
+            line(text)
 
 
 def values(result: Mapping[str, Any], as_json: bool) -> None:

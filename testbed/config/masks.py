@@ -74,7 +74,7 @@ def _each_range(rows: Any) -> Any:
 
 
 class MaskTable(Table):
-    name: str = Field(default="own mask", min_length=1)
+    name: str = Field(default="plan's mask", min_length=1)
     ranges: Annotated[list[RangeTable], Field(max_length=_MAX_RANGES), BeforeValidator(_each_range)]
 
     @model_validator(mode="after")

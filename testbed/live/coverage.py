@@ -13,13 +13,12 @@ from testbed.config.masks import mask_of
 from testbed.config.plan import Plan
 from testbed.live.control import Controller
 from testbed.live.safety import Chain, Drive
-from testbed.offline.as_played import played_aclr_db
+from testbed.offline.as_played import played_aclr_db, played_margin
 from testbed.offline.point import UNCALIBRATED_MASK
 from testbed.playing import Playable, PlayedFrame
-from waveforms.receiver.measurement import PARTS
 from waveforms.resample import USABLE_FRACTION
 from waveforms.schemes.base import MAX_OVERSAMPLING
-from waveforms.spectrum import SEGMENT, Channels, segment_for, welch
+from waveforms.spectrum import Channels, segment_for
 
 Warn = Callable[[str], None]
 Serve = Callable[[float, int, float], None]  # rate, samples and capture time; raises ValueError
@@ -190,10 +189,7 @@ def warn_of_mask(plan: Plan, playables: Mapping[str, Playable], chain: Chain, wa
     )
     missing = []
     for name, playable in playables.items():
-        samples, rate_hz = playable.samples * 10 ** (lowest_dbm / 20), playable.sample_rate_hz
-        parts = max(min(PARTS, len(samples) // SEGMENT), 1)
-        spectrum = mask.resolved(welch(samples, rate_hz, periodic=True, parts=parts), samples, periodic=True)
-        margin = mask.judge(spectrum, USABLE_FRACTION * rate_hz)
+        margin = played_margin(playable, mask, lowest_dbm)
         if margin.margin_db is None and any("too short" in note for note in margin.notes):
             warn(
                 f"the mask will not be judged ({margin.notes[0]}); raise payload.blocks, or play a longer file"

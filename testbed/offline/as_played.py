@@ -1,10 +1,13 @@
 """A waveform's own leakage, before any amplifier."""
 
+import math
 from weakref import WeakKeyDictionary
 
 from testbed.playing import Playable
+from waveforms.masks import Margin, Mask
+from waveforms.receiver.measurement import PARTS
 from waveforms.resample import USABLE_FRACTION
-from waveforms.spectrum import Channels, segment_for, welch
+from waveforms.spectrum import SEGMENT, Channels, segment_for, welch
 
 # Every point of a waveform asks the same.
 _known: WeakKeyDictionary[Playable, dict[Channels, float | None]] = WeakKeyDictionary()
@@ -20,3 +23,11 @@ def played_aclr_db(playable: Playable, channels: Channels) -> float | None:
         sides_db = [channels.aclr_db(spectrum, side, USABLE_FRACTION * rate_hz) for side in (-1, 1)]
         known[channels] = min((db for db in sides_db if db is not None), default=None)
     return known[channels]
+
+
+def played_margin(playable: Playable, mask: Mask, output_dbm: float, usable_hz: float = math.inf) -> Margin:
+    """Behind an amplifier that does not distort."""
+    samples, rate_hz = playable.samples * 10 ** (output_dbm / 20), playable.sample_rate_hz
+    parts = max(min(PARTS, len(samples) // SEGMENT), 1)
+    spectrum = mask.resolved(welch(samples, rate_hz, periodic=True, parts=parts), samples, periodic=True)
+    return mask.judge(spectrum, min(usable_hz, USABLE_FRACTION * rate_hz))

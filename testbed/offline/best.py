@@ -67,6 +67,8 @@ class Best:
     throughput_bit_per_s: float | None = None  # with the side information signalled
     search_cost: float | None = None  # inverse FFTs a block
     reserved_db: float = 0.0  # by which the output is over the power of the data
+    lost_rate_db: float = 0.0  # the active subcarriers over those with data
+    predistortion: str | None = None  # the method; "direct" is a bound, not a design
 
     @property
     def waveform(self) -> str:
@@ -81,8 +83,13 @@ class Best:
 
 
 def useful_dbm(best: Best) -> float:
-    """What schemes are ranked by: the output, less the power on reserved tones."""
+    """The output, less the power on reserved tones."""
     return -np.inf if best.output_dbm is None else best.output_dbm - best.reserved_db
+
+
+def merit_dbm(best: Best) -> float:
+    """What schemes are ranked by: that, times the share of the subcarriers that carry data."""
+    return useful_dbm(best) - best.lost_rate_db
 
 
 def is_unsettled(best: Best) -> bool:
@@ -164,7 +171,7 @@ class _Entry(NamedTuple):
     def rank(self) -> tuple[bool, int, float]:
         """A row that was spared a limit does not win by that."""
         clean = self.best.output_dbm is not None
-        return clean, -len(self.best.unjudged), useful_dbm(self.best) if clean else self.nearest_db
+        return clean, -len(self.best.unjudged), merit_dbm(self.best) if clean else self.nearest_db
 
 
 def _entries(
@@ -184,7 +191,15 @@ def _entries(
         found[key] = _Entry(
             *_best_of(key, curve, beside(key, curves), searched, key in capped, left_in), nearest_db
         )
-    return found
+    return {
+        key: entry._replace(best=replace(entry.best, predistortion=_method(groups[key])))
+        for key, entry in found.items()
+    }
+
+
+def _method(points: Sequence[Point]) -> str | None:
+    methods = (point.predistortion for point in points if point.predistortion not in (None, "none"))
+    return next(methods, "none" if points[0].predistorted else None)
 
 
 def _charged(entry: _Entry, costs: CostsOf) -> _Entry:
@@ -194,9 +209,16 @@ def _charged(entry: _Entry, costs: CostsOf) -> _Entry:
 
 def _winner(settings: Sequence[_Entry]) -> _Entry:
     """Of a scheme's settings. Among those that differ in nothing but noise, it is the first in the plan."""
-    *kind, top_db = max(entry.rank for entry in settings)
-    winner = next(entry for entry in settings if entry.rank >= (*kind, top_db - _SAME_DB))
-    other = next((entry.best for entry in settings if is_unsettled(entry.best)), None)
+
+    def rank(entry: _Entry) -> tuple[float, ...]:
+        """None wins by giving up subcarriers."""
+        clean, judged, figure_db = entry.rank
+        return clean, judged, -entry.best.lost_rate_db if clean else 0.0, figure_db
+
+    *kind, top_db = max(map(rank, settings))
+    winner = next(entry for entry in settings if rank(entry) >= (*kind, top_db - _SAME_DB))
+    as_fast = (entry.best for entry in settings if entry.best.lost_rate_db <= winner.best.lost_rate_db)
+    other = next(filter(is_unsettled, as_fast), None)
     if other is None or winner.best.advice:
         return winner
     return winner._replace(
@@ -221,10 +243,9 @@ def _against_baseline(entry: _Entry, baseline: _Entry | None) -> Best:
 def _tie(one: _Entry, other: _Entry) -> bool:
     if one.output is None or other.output is None or one.best.unjudged != other.best.unjudged:
         return False
-    low, high = difference_interval(one.output, other.output)
-    return abs(one.output[0] - other.output[0]) < _SAME_DB or (
-        low is not None and high is not None and low <= 0 <= high
-    )
+    first, second = one.output - one.best.lost_rate_db, other.output - other.best.lost_rate_db
+    low, high = difference_interval(first, second)
+    return abs(first[0] - second[0]) < _SAME_DB or (low is not None and high is not None and low <= 0 <= high)
 
 
 def _with_ties(rivals: Sequence[_Entry]) -> dict[CurveKey, tuple[str, ...]]:

@@ -134,6 +134,17 @@ def _on_measured_floor(curve: Curve, name: str, quality_db: float) -> bool:
     return bool(judged.better * curve.means(judged.floor)[0] < quality_db + HALF_DB)
 
 
+def _why_as_played(curve: Curve, name: str, note: str, searched: bool) -> Why | None:
+    """If the waveform misses this limit before any amplifier, which one level is enough to show."""
+    if name == "evm" or not curve.means(f"played_{name}_db")[0] < curve.bounds[name]:
+        return None
+    misses = f"the waveform itself misses the {limit_words([name])} limit"
+    if name == "mask" and curve.steps[0][0].mask_absolute:
+        advice = _or_search(f"{misses} at this power; filter it, or lower the sweep", searched)
+        return Why("waveform", note, advice, -1)
+    return Why("waveform", note, f"{misses}, before any amplifier; taper or filter it, or ease the limit")
+
+
 def why_missed(
     curve: Curve, others: Sequence[Curve] = (), *, searched: bool, capped: bool, left_in: str = ""
 ) -> Why:
@@ -153,6 +164,9 @@ def why_missed(
     for each in always:
         if (level_db := plateau_db(curve, each)) is not None and noise_gap_db(curve, nearest) > HALF_DB:
             return _why_floor(curve, each, level_db, others, note, left_in)
+    # One that no drive cures comes first.
+    if own := [why for each in always if (why := _why_as_played(curve, each, note, searched))]:
+        return max(own, key=lambda why: why.direction)
     if _climbing_helps(curve, at_top):
         if stop := _why_no_higher(curve, capped):
             return Why("noise", note, f"{_NOISY}, and {stop.advice}. Or {_QUIETER}")

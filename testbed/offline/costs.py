@@ -1,5 +1,6 @@
 """What a scheme pays for its power: side information, rate and search."""
 
+import math
 from dataclasses import dataclass, replace
 
 from waveforms.constellations import make_constellation
@@ -13,6 +14,11 @@ class Costs:
     throughput_bit_per_s: float | None = None
     search_cost: float | None = None
     reserved_db: float = 0.0
+    lost_rate_db: float = 0.0
+
+
+def _lost_rate_db(frame_format: FrameFormat, subcarriers: int) -> float:
+    return 10 * math.log10(len(frame_format.numerology.active) / subcarriers)
 
 
 def _net_throughput(frame_format: FrameFormat, subcarriers: int) -> float | None:
@@ -25,9 +31,9 @@ def _net_throughput(frame_format: FrameFormat, subcarriers: int) -> float | None
 
 
 def costs_of(frame_format: FrameFormat) -> Costs:
-    scheme = frame_format.make_scheme()
-    throughput = _net_throughput(frame_format, len(frame_format.data_subcarriers))
-    return Costs(scheme.side_bits, throughput, frame_format.search_cost)
+    scheme, subcarriers = frame_format.make_scheme(), len(frame_format.data_subcarriers)
+    throughput, lost_db = _net_throughput(frame_format, subcarriers), _lost_rate_db(frame_format, subcarriers)
+    return Costs(scheme.side_bits, throughput, frame_format.search_cost, lost_rate_db=lost_db)
 
 
 def recorded_costs(plain: FrameFormat, side_bits: int, subcarriers: int, search_cost: float | None) -> Costs:
@@ -39,6 +45,5 @@ def recorded_costs(plain: FrameFormat, side_bits: int, subcarriers: int, search_
         def choices(self) -> int:
             return 1 << side_bits
 
-    return Costs(
-        side_bits, _net_throughput(replace(plain, scheme_class=AsManyBits), subcarriers), search_cost
-    )
+    throughput = _net_throughput(replace(plain, scheme_class=AsManyBits), subcarriers)
+    return Costs(side_bits, throughput, search_cost, lost_rate_db=_lost_rate_db(plain, subcarriers))

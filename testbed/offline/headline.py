@@ -1,11 +1,13 @@
 """The answer in a few sentences: who gives the most clean power, or why nobody is named."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from testbed.config.axes import BIAS_AXES, Condition, Series
+from testbed.config.axes import BIAS_AXES, Condition, CurveKey, Series
 from testbed.config.masks import mask_of
-from testbed.offline.best import BASELINE, Best, is_unsettled, useful_dbm
+from testbed.offline.best import BASELINE, Best, is_unsettled, merit_dbm, useful_dbm
+from testbed.offline.costs import costs_of
 from testbed.offline.curves import LIMITS, limit_words
 from testbed.offline.point import UNCALIBRATED_MASK
 from testbed.offline.run import Run
@@ -40,6 +42,8 @@ def _limits(run: Run, best: Best) -> str:
 def _power(run: Run, best: Best) -> str:
     output_dbm, least = best.output_dbm or 0.0, "at least " if best.limited_by == "sweep" else ""
     words = f"{least}{output_dbm:.2f} dBm ({10 ** (output_dbm / 10 - 3):.3g} W)"
+    if best.reserved_db:
+        words += f", of which {useful_dbm(best):.2f} dBm is data"
     if best.gain_over_ofdm_db is None or best.scheme == BASELINE:
         return words
     baseline = name_of(run, Series(BASELINE, best.predistorted))
@@ -75,22 +79,81 @@ def _verdict(run: Run, top: Best, rows: Sequence[Best]) -> str:
         verdict = f"{_names(run, [top, *tied])} tie for the most clean power: {_power(run, shown)}, {within}."
     else:
         verdict = f"{name_of(run, top)} gives the most clean power: {_power(run, top)}, {within}."
-    return " ".join(filter(None, [verdict, _sentence(top.advice), _cheaper(run, [top, *tied], level)]))
+    leaders = [top, *tied]
+    caveats = (_lost_rate(run, leaders), _cheaper(run, leaders, level), _slower(run, leaders, level))
+    return " ".join(filter(None, [verdict, _sentence(top.advice), _no_interval(run, top, level), *caveats]))
+
+
+def _no_interval(run: Run, top: Best, rivals: Sequence[Best]) -> str:
+    measured = [best for best in (top, *rivals) if best.limited_by in LIMITS]
+    short = [best for best in measured if best.output_high_dbm is None]
+    if len(measured) < 2 or not short:
+        return ""
+    if all(run.plan.is_file(best.scheme) for best in short):
+        return "The file is too short to tell a tie; play a longer one."
+    return "The frame is too short to tell a tie; raise payload.blocks."
+
+
+def _loss_percent(run: Run, best: Best) -> int:
+    """Of plain OFDM's bits a second. Gaussian symbols have no bits, and lose only subcarriers."""
+    if best.throughput_bit_per_s is None:
+        return round(100 * (1 - 10 ** (-best.lost_rate_db / 10)))
+    full = costs_of(run.plan.plain_format(best.modulation)).throughput_bit_per_s
+    return round(100 * (1 - best.throughput_bit_per_s / full)) if full else 0
+
+
+def _lost_rate(run: Run, leaders: Sequence[Best]) -> str:
+    by_loss, sentences = defaultdict(list), []
+    for best in leaders:
+        if (percent := _loss_percent(run, best)) > 0:
+            by_loss[percent].append(best)
+    for percent, own in by_loss.items():
+        who = _names(run, own) if len(own) < len(leaders) else "Each" if len(own) > 1 else "It"
+        verb = "carry" if 1 < len(own) < len(leaders) else "carries"
+        sentences.append(f"{who} {verb} {percent} % fewer bits a second than plain OFDM.")
+    return " ".join(sentences)
 
 
 def _cheaper(run: Run, leaders: Sequence[Best], rivals: Sequence[Best]) -> str:
-    """What the lead is worth against the best scheme that needs no side information."""
-    free = [best for best in rivals if best.side_bits == 0 and (best.gain_over_ofdm_db or 0.0) > _WORTH_DB]
-    if not free or not all(best.side_bits for best in leaders):
+    """What the lead is worth against the best scheme that gives up no rate, or else needs no side information."""
+    free = [best for best in rivals if best.output_dbm is not None and _loss_percent(run, best) <= 0]
+    if all(_loss_percent(run, best) > 0 for best in leaders):
+        what = "at the full rate"
+    elif all(best.side_bits for best in leaders):
+        what = "with no side bits"
+        free = [best for best in free if best.side_bits == 0 and (best.gain_over_ofdm_db or 0.0) > _WORTH_DB]
+    else:
         return ""
-    top, rival = leaders[0], max(free, key=useful_dbm)
-    behind_db = useful_dbm(top) - useful_dbm(rival)
-    words = f"With no side bits, {name_of(run, rival)} is {behind_db:.2f} dB behind"
-    if top.throughput_bit_per_s and rival.throughput_bit_per_s:
-        percent = 100 * (rival.throughput_bit_per_s / top.throughput_bit_per_s - 1)
-        if round(percent):
-            words += f", and carries {abs(percent):.0f} % {'more' if percent > 0 else 'fewer'} bits a second"
-    return f"{words}."
+    if not free:
+        return ""
+    rival = max(free, key=useful_dbm)
+    return f"The best {what} is {name_of(run, rival)}, {useful_dbm(leaders[0]) - useful_dbm(rival):.2f} dB behind."
+
+
+def _slower(run: Run, leaders: Sequence[Best], rivals: Sequence[Best]) -> str:
+    """Why a row with more power than the leader's is not the leader."""
+    rival = max(rivals, key=useful_dbm, default=leaders[0])
+    if rival in leaders or (ahead_db := useful_dbm(rival) - useful_dbm(leaders[0])) <= 0:
+        return ""
+    return (
+        f"The data of {name_of(run, rival)} have {ahead_db:.2f} dB more power, but its loss of rate "
+        f"counts as {rival.lost_rate_db:.2f} dB against it."
+    )
+
+
+def _split_spreading(run: Run) -> str:
+    plan = run.plan
+    active = plan.waveform.numerology.active
+    if "dft-s-ofdm" not in map(plan.type_of, plan.sweep.schemes) or active[-1] - active[0] < len(active):
+        return ""
+    return " A null inside the band (waveform.nulls) splits DFT-spread OFDM and raises its peak."
+
+
+def _why_unjudged(run: Run, name: str, lacking: Sequence[Best]) -> str:
+    curves, lead = set(map(CurveKey.of, lacking)), f"no {name} margin: "
+    warnings = (text for point in run.analyze() if CurveKey.of(point) in curves for text in point.warnings)
+    reasons = (text.removeprefix(lead) for text in warnings if text.startswith(lead))
+    return next(reasons, "the captures do not hold its bands")
 
 
 def _not_judged(run: Run, rows: Sequence[Best], ranked: Sequence[Best]) -> str:
@@ -101,12 +164,14 @@ def _not_judged(run: Run, rows: Sequence[Best], ranked: Sequence[Best]) -> str:
             everyone = all(name in best.unjudged for best in ranked)
             whom = "" if everyone else f" for {_names(run, lacking)}, left out of the ranking"
             sentences.append(
-                f" The {limit_words([name])} limit was not judged{whom}: the captures do not hold its bands."
+                f" The {limit_words([name])} limit was not judged{whom}: {_why_unjudged(run, name, lacking)}."
             )
     if any(best.mask_complete is False for best in ranked):
         sentences.append(" The mask is wider than the capture, and was judged only where seen.")
     if any(UNCALIBRATED_MASK in point.warnings for point in run.analyze()):
-        sentences.append(" The mask is in dBm, and power is uncalibrated.")
+        sentences.append(
+            " The mask is in dBm, and power is uncalibrated: it rests on the declared levels and losses."
+        )
     return "".join(sentences)
 
 
@@ -120,10 +185,9 @@ def answer(run: Run) -> str:
     # A scheme that was spared a limit must not win by that.
     top = max(
         (best for best in rows if best.output_dbm is not None),
-        key=lambda best: (-len(best.unjudged), useful_dbm(best)),
+        key=lambda best: (-len(best.unjudged), merit_dbm(best)),
     )
     ranked = [best for best in rows if set(best.unjudged) <= set(top.unjudged)]
     beside = [best for best in ranked if Condition.of(best) == Condition.of(top)]
-    return _verdict(run, top, beside) + _not_judged(
-        run, rows, [best for best in ranked if best.output_dbm is not None]
-    )
+    judged = [best for best in ranked if best.output_dbm is not None]
+    return _verdict(run, top, beside) + _split_spreading(run) + _not_judged(run, rows, judged)

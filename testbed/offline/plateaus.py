@@ -37,6 +37,8 @@ def is_waveforms_own(curve: Curve, name: str, level_db: float, others: Sequence[
     """Whether it leaks as much before the amplifier, or another waveform did clearly better on the same bench."""
     if name == "aclr" and curve.means("played_aclr_db")[0] < level_db + HALF_DB:
         return True
+    if name == "mask" and curve.means("played_mask_db")[0] < level_db + HALF_DB:
+        return True
     judged = LIMITS[name]
     return any(
         judged.quality_db(other.values)[:, 0].max() > level_db + 2 * HALF_DB

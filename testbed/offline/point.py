@@ -14,7 +14,7 @@ from testbed.config.limits import Limits
 from testbed.config.masks import mask_of
 from testbed.config.plan import Analysis, Plan
 from testbed.offline import predistorted
-from testbed.offline.as_played import played_aclr_db
+from testbed.offline.as_played import played_aclr_db, played_margin
 from testbed.offline.noise import NoiseCorrection, correct_for_noise
 from testbed.playing import Playable, SymbolFigures
 from testbed.records import Burst, PointRecord
@@ -97,6 +97,8 @@ class Point:
     mask_complete: bool | None = None  # whether the capture holds all of the mask
     noise_mask_db: float | None = None
     played_aclr_db: float | None = None  # of the waveform itself
+    played_mask_db: float | None = None  # its margin at this power, where the point misses the mask
+    mask_absolute: bool | None = None  # whether a limit in dBm applies
     kept: tuple[
         str, ...
     ] = ()  # the figures that are the live run's, since a plug-in would be needed for them
@@ -244,11 +246,15 @@ def _with_mask(point: Point, mask: Mask, burst: Burst, playable: Playable, detai
         )
     if margin.absolute and not burst.calibrated:
         warnings.append(UNCALIBRATED_MASK)
+    if margin.margin_db < 0:
+        played = played_margin(playable, mask, db(measurement.power), measurement.usable_bandwidth_hz)
+        point = replace(point, played_mask_db=played.margin_db)
     return replace(
         point,
         mask_margin_db=margin.margin_db,
         mask_offset_hz=margin.offset_hz,
         mask_complete=margin.complete,
+        mask_absolute=margin.absolute,
         noise_mask_db=margin.margin_db + gap_db,
         near_floor=point.near_floor or noisy,
         warnings=tuple(warnings),

@@ -3,7 +3,8 @@
 import contextlib
 import json
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -30,6 +31,11 @@ from waveforms.schemes import SCHEMES, Scheme
 _BULK = ("rf_record_v", "transcript")
 _CHUNK = 12
 _NEAR_LIMIT_DB = 0.5
+# A run's warnings that name one of these were about the settings beside it, and lapse when those are changed.
+_RESTING_ON: dict[str, Callable[[Plan], object]] = {
+    r"\bthe mask\b": lambda plan: plan.limits.mask,
+    r"limits\.aclr_db": lambda plan: (plan.limits.aclr_db, plan.analysis.spacing, plan.analysis.bandwidth_hz),
+}
 
 
 def frame_name(plan: Plan, waveform: str, modulation: str) -> str:
@@ -225,9 +231,10 @@ class Run:
                 f"frames/{frame_name(self.plan, waveform, modulation)}", skip=("samples",)
             )
             side_bits, subcarriers = stored["side_bits"], int(stored["symbols"].any(axis=0).sum())
-            return recorded_costs(
+            costs = recorded_costs(
                 self.plan.plain_format(modulation), side_bits, subcarriers, stored.get("search_cost")
             )
+            return replace(costs, reserved_db=float(stored.get("reserved_db", 0.0)))
         return Costs()
 
     @cached_property
@@ -253,6 +260,11 @@ class Run:
     def warnings(self) -> list[str]:
         """What a reader of the results has to know about the run as a whole."""
         notes = [note for session in self._sessions for note in json.loads(session.get("warnings", "[]"))]
+        if self._overrides:
+            logged = validate(Plan, json.loads(self._setup["plan"]), self.path)
+            for words, settings in _RESTING_ON.items():
+                if settings(logged) != settings(self.plan):
+                    notes = [note for note in notes if not re.search(words, note)]
         if self.status != "finished":
             reason = f" ({message})" if (message := self._sessions[-1].get("message")) else ""
             count = f"{len(self.indices)} of {len(self._planned)} points"

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.config.axes import BIAS_AXES, Condition, CurveKey, Series, by_curve, under, waveform_name
-from testbed.offline.best import BASELINE, Best
+from testbed.offline.best import BASELINE, Best, useful_dbm
 from testbed.offline.curves import LIMITS, Curve, limit_words
 from testbed.offline.point import UNCALIBRATED_MASK, Point
 from testbed.offline.predistorted import label_suffix
 from testbed.offline.run import Run, tried_by
 from testbed.styles import style_of
+from waveforms.arrays import Real
 from waveforms.schemes import SCHEMES
 
 TIE = (
@@ -24,6 +25,7 @@ MODES = {
     "mocked": "MOCKED: emulated instruments and a simulated amplifier, not hardware.",
 }
 _MOST_PROBLEMS = 10
+_PARTLY_SEEN = "judged only where seen"
 _CAUSES = {
     "noise": "noise",
     "floor": "a floor",
@@ -86,8 +88,9 @@ def tie_note(run: Run) -> str:
 def cautions(run: Run) -> list[str]:
     points = run.analyze()
     notes = [MODES[run.mode]] if run.mode in MODES else []
-    notes += [f"{note[0].upper()}{note[1:]}." for note in run.warnings]
-    if UNCALIBRATED_MASK not in run.warnings and any(not p.calibrated and not p.problem for p in points):
+    notes += [f"{note[0].upper()}{note[1:]}." for note in run.warnings if note != UNCALIBRATED_MASK]
+    headlined = any(UNCALIBRATED_MASK in point.warnings for point in points)
+    if not headlined and any(not p.calibrated and not p.problem for p in points):
         notes.append("Power is uncalibrated: it rests on the levels and losses declared in the bench file.")
     problems = defaultdict(list)
     for point in (point for point in points if point.problem):
@@ -102,22 +105,24 @@ def cautions(run: Run) -> list[str]:
             "ACLR is corrected for the receiver's noise, by at most 10 dB under that noise (analysis.noise_correction)."
         )
     # Warnings that differ only in their figures are told once.
-    kinds, told = defaultdict(list), set(run.warnings)
+    kinds, told = defaultdict(list), {*run.warnings, UNCALIBRATED_MASK}
+    foreseen = any(_PARTLY_SEEN in note for note in run.warnings)
     for warning in (warning for point in points for warning in point.warnings if warning not in told):
-        kinds[re.sub(r"[\d.]+", "", warning)].append(warning)
+        if not (foreseen and _PARTLY_SEEN in warning):
+            kinds[re.sub(r"[\d.]+", "", warning)].append(warning)
     return notes + [
         f"{len(alike)} of {len(points)} points: {alike[0]}{'' if len(set(alike)) == 1 else ' (at the first of them)'}."
         for alike in sorted(kinds.values(), key=len, reverse=True)
     ]
 
 
-def _limited_by(best: Best) -> str:
+def _limited_by(run: Run, best: Best) -> str:
     words = best.note or LIMITS[best.limited_by or ""].words
     if best.cause in _CAUSES:
         words += f" ({_CAUSES[best.cause]})"
     if best.near_floor:
         words += ", near the floor"
-    if best.mask_complete is False:
+    if best.mask_complete is False and any(other.mask_complete for other in run.best):
         words += "; mask partly seen"
     if best.unjudged:
         words += f"; {limit_words(best.unjudged)} not judged"
@@ -172,7 +177,7 @@ def _standing_rows(run: Run, title: str, found: Sequence[Best]) -> Rows:
             number(best.drain_efficiency_percent, 1),
             number(best.pae_percent, 1),
             *([_mask_cell(best)] if masked else []),
-            _limited_by(best),
+            _limited_by(run, best),
         ]
         for best in found
     ]
@@ -180,8 +185,9 @@ def _standing_rows(run: Run, title: str, found: Sequence[Best]) -> Rows:
 
 
 def best_rows(run: Run, condition: Condition) -> Rows:
-    title = f"Highest clean power, {title_of(run, condition)} (95 % intervals)"
-    return _standing_rows(run, title, under(condition, run.best))
+    found = under(condition, run.best)
+    intervals = " (95 % intervals)" if any(best.output_high_dbm is not None for best in found) else ""
+    return _standing_rows(run, f"Highest clean power, {title_of(run, condition)}{intervals}", found)
 
 
 def tried_rows(run: Run, condition: Condition) -> Rows | None:
@@ -198,7 +204,8 @@ def costs_note(run: Run) -> str:
     note = f"Side bits and inverse FFTs are a block's. The net rate counts pilots, and side information {how}.{known}"
     if any(best.reserved_db for best in run.best):
         note += (
-            " The power on reserved tones is in the output, but is taken off the gain over OFDM and the rank."
+            " The power on reserved tones is in the output, but is taken off the gain over OFDM."
+            " The rank also charges the rate that they cost, and no tuned setting wins by reserving more."
         )
     return note
 
@@ -208,14 +215,20 @@ def curves_of(run: Run, condition: Condition) -> dict[Series, Curve]:
     return {key.series: curve for key, points in own.items() if (curve := Curve.of(points, run.plan.limits))}
 
 
+def _data_dbm(run: Run, condition: Condition, series: Series, curve: Curve) -> Real:
+    """[levels]: the output, less the power on reserved tones."""
+    best = next(best for best in run.best if CurveKey.of(best) == CurveKey(condition, series))
+    return curve.values["output_dbm"][:, 0] - best.reserved_db
+
+
 def common_power_dbm(run: Run, condition: Condition) -> float | None:
     """The output at which to compare: the best without predistortion, within what every scheme reached."""
     if not (curves := curves_of(run, condition)):
         return None
-    outputs = [curve.values["output_dbm"][:, 0] for curve in curves.values()]
+    outputs = [_data_dbm(run, condition, *each) for each in curves.items()]
     low, high = max(float(o.min()) for o in outputs), min(float(o.max()) for o in outputs)
     clean = [
-        b.output_dbm for b in under(condition, run.best) if not b.predistorted and b.output_dbm is not None
+        useful_dbm(b) for b in under(condition, run.best) if not b.predistorted and b.output_dbm is not None
     ]
     return min(max(max(clean, default=(low + high) / 2), low), high)
 
@@ -227,7 +240,7 @@ def equal_power_rows(run: Run, condition: Condition) -> Rows | None:
         return None
     rows: list[Sequence[str]] = []
     for key, curve in curves_of(run, condition).items():
-        outputs = curve.values["output_dbm"][:, 0]
+        outputs = _data_dbm(run, condition, key, curve)
         rising = outputs > np.append(-np.inf, np.maximum.accumulate(outputs)[:-1])
         metrics = [name for name in ("evm_db", "aclr_lower_db", "aclr_upper_db") if name in curve.values]
         table = np.array([curve.values[name][rising, 0] for name in metrics]).T
@@ -244,7 +257,8 @@ def equal_power_rows(run: Run, condition: Condition) -> Rows | None:
             ]
         )
     heads = ["Scheme", "EVM, dB", "EVM, %", "ACLR lower, dB", "ACLR upper, dB"]
-    return Rows(f"At equal output power, {output_dbm:.2f} dBm", heads, rows) if len(rows) > 1 else None
+    tones = ", not counting reserved tones" if any(best.reserved_db for best in run.best) else ""
+    return Rows(f"At equal output power, {output_dbm:.2f} dBm{tones}", heads, rows) if len(rows) > 1 else None
 
 
 def _errors(point: Point) -> str:

@@ -156,7 +156,8 @@ def test_the_table_shows_what_each_scheme_pays_and_equals_tie(tmp_path):
     assert tones.reserved_db == run.frame("tone-reservation", "64qam").reserved_db > 0
     assert [best.tied_with for best in run.best] == [(), ("many",), ("da-frfdm-exhaustive",), (), ()]
     assert re.search(
-        r"tie for the most clean power.* DFT-spread OFDM is 0\.2\d dB behind.* 17 % more", answer(run)
+        r"tie for the most clean power.* 15 % fewer.* full rate is DFT-spread OFDM, 0\.2\d dB behind",
+        answer(run),
     )
 
 
@@ -177,7 +178,7 @@ def test_the_mask_is_a_limit_for_best_search_compare_and_the_report(tmp_path):
     assert (best.limited_by, best.mask_offset_hz, best.mask_complete) == ("mask", pytest.approx(621094), True)
     assert (best.mask_margin_db, best.aclr_upper_db) == pytest.approx((0, 42), abs=0.05)
     assert min(abs(point.mask_margin_db) for point in run.analyze()) < 0.15
-    assert "30 dB ACLR and the own mask" in answer(run)
+    assert "30 dB ACLR and the plan's mask" in answer(run)
     assert json_of("analyze", run.path, *sets("limits.mask=false"))["best"][0]["limited_by"] == "evm"
 
     drawn = signals.spectra(run, signals.snapshots(run, run.analyze()[:1], None)).axes[0].lines[-1]

@@ -5,7 +5,9 @@ import math
 import numpy as np
 import pytest
 
+from waveforms.frame import FrameFormat, build_frame
 from waveforms.masks import MASKS, Mask, MaskRange, standard_mask
+from waveforms.numerology import Numerology
 from waveforms.spectrum import welch
 
 RATE_HZ = 80e6
@@ -52,6 +54,31 @@ def test_a_short_record_does_not_bias_it(shape, ripple):
     margin_db += 10 * math.log10(1 + ripple * np.sinc(100 / 312.5))
     found = [judged(WLAN, shaped(corners, levels, count=2**16, seed=k, ripple=ripple)) for k in range(16)]
     assert np.mean([margin.margin_db for margin in found]) == pytest.approx(margin_db, abs=0.3)
+
+
+def test_the_ripple_of_a_frame_does_not_bias_it():
+    """The prefix ripples the regrowth too, so many crests vie for the worst. The truth is from all payloads' mean."""
+    wifi = FrameFormat("ofdm", blocks=400, numerology=Numerology(64, 16, 2, 4, 3.2e-6, 5, (5, 32)))
+    found, power = [], 0.0
+    for seed in range(48):
+        drive = 0.8 * build_frame(wifi, seed).samples
+        samples = 100 * drive / (1 + np.abs(drive) ** 4) ** 0.25
+        found.append(judged(WLAN, samples).margin_db)
+        power += np.abs(np.fft.fftshift(np.fft.fft(samples))).astype(float) ** 2
+    width, below = round(len(power) / 800), np.cumsum(power)
+    bands = below[width:] - below[:-width]
+    mhz = np.abs(np.arange(len(bands)) + (width + 1 - len(power)) / 2) * 80 / len(power)
+    margins_db = np.interp(mhz, [9, 11, 20, 30], [0, -20, -28, -40]) - 10 * np.log10(bands / bands.max())
+    assert np.mean(found) == pytest.approx(margins_db[mhz > 9].min(), abs=0.2)
+
+
+def test_a_spur_in_one_part_of_the_record_counts_in_full():
+    samples = shaped([8, 8.5], [-60, -120], count=2**17)
+    burst = np.exp(2j * np.pi * 25e6 / RATE_HZ * np.arange(4096)) * np.hanning(4096)
+    samples[20_000:24_096] += burst * math.sqrt(10**-4.2 * 2**17 / np.sum(np.abs(burst) ** 2))
+    spectrum = welch(samples, RATE_HZ, periodic=True, parts=20)
+    spur_dbm = 10 * np.log10(spectrum.band_parts(25e6, 1e5).sum())
+    assert WLAN.judge(spectrum).margin_db == pytest.approx(-10 - 34 - spur_dbm, abs=0.15)
 
 
 @pytest.mark.parametrize("offset_hz", [-25e6, 14.0123e6, 33.337e6])
