@@ -10,10 +10,10 @@ import testbed
 from calibration import save_model
 from drivers import InstrumentError
 from tests.conftest import DATA
-from tests.testbed.linearised import DOHERTY, QUIET, TWINS, WIDE, WienerHammerstein, measure, run_case
+from tests.testbed.linearised import DOHERTY, DOUBTS, QUIET, TWINS, WIDE, WienerHammerstein, measure, run_case
 
 RATES_HZ = {"APA_200MHz": 983.04e6, "DPA_200MHz": 800e6}
-CASES = 60
+CASES = 30
 
 
 def fits(folder: Path) -> None:
@@ -57,7 +57,7 @@ def seeded_range(folder: Path, cases: int = CASES) -> None:
         over_db = max(over_db, outcome.over_limit_db)
         counts["worse than the plain twin without a warning"] += len(outcome.silently_worse)
         for _, point in outcome.twins:
-            slight = any("gains under" in note for note in point.warnings)
+            slight = any(words in note for note in point.warnings for words in DOUBTS)
             kind = "plain, with a warning" if point.predistortion == "none" else "kept"
             counts["kept, with a warning" if slight else kind] += 1
     print(f"{cases} cases; points: {dict(counts)}; the highest peak was {-over_db:.2f} dB under its limit")

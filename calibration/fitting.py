@@ -59,6 +59,7 @@ class Fit:
     adjacent_error_db: float | None = None  # in the worse adjacent channel, over the output in the main one
     gain_stray_db: float = 0.0  # of its gain for a small signal from its static curve's, at the worst
     estimates: Mapping[str, float | None] | None = None  # what was taken out to align a pair from files
+    unconstrained_nmse_db: float | None = None  # of plain least squares, if this fit is not that
 
 
 def _manners(excerpt: Complex, static: Polynomial, terms: Integers) -> Equations:
@@ -107,19 +108,19 @@ def _fit_polynomial(
     top = float(np.abs(x[:split]).max())
     x = limit_amplitude(x.astype(complex) / top, 1.0)
     data = equations(x, y, terms, reach, split)
-    coefficients = (
-        data.solve() if unconstrained or not reach else _well_behaved(x[:split], y[:split], terms, data)
-    )
+    free, constrained = data.solve(), bool(reach) and not unconstrained
+    coefficients = _well_behaved(x[:split], y[:split], terms, data) if constrained else free
     # The test's taps see the true samples before it.
-    envelope, test = np.abs(x), slice(split, len(x) - reach)
-    predicted = np.concatenate(
-        [coefficients @ basis(x, envelope, terms, rows) for rows in chunks(split, test.stop)]
+    envelope, test, both = np.abs(x), slice(split, len(x) - reach), np.array([coefficients, free])
+    predicted, freely = np.hstack(
+        [both @ basis(x, envelope, terms, rows) for rows in chunks(split, test.stop)]
     )
     return Fit(
         Polynomial(terms, coefficients, top, rate_hz),
         nmse_db(y[test], predicted),
         adjacent_error_db(x[test], y[test], predicted),
         float(gain_stray_db(Polynomial(terms, coefficients, 1.0), _busiest(x[:split])).max()),
+        unconstrained_nmse_db=nmse_db(y[test], freely) if constrained else None,
     )
 
 

@@ -3,6 +3,7 @@
 The aim is an output of H·x: the wanted signal x through the path's own linear response H. A small change δ of the
 drive is taken to change the error e = (y − H·x)/H by T·(a·δ + b·conj δ). Here a and b are the slopes of the
 amplifier's static curve at each sample, and T is the response beside the band, which only the steps themselves reveal.
+Beyond the receiver's view, e is what the static curve predicts; were it free there, the error would be pushed there.
 """
 
 import math
@@ -17,11 +18,11 @@ from calibration.least_squares import Equations
 from calibration.predistortion import Predistorter
 from calibration.response import linear_response
 from waveforms.arrays import Complex, Integers, Real
-from waveforms.metrics import inner, mean_power
+from waveforms.metrics import db, inner, mean_power
 from waveforms.spectrum import Channels
 
 _CURVE_ORDER = 6
-_CURVE_SAMPLES = 50_000
+_CURVE_RIDGE = 1e-7
 _BANDS_A_CHANNEL = 8  # in which T is estimated
 _MOST_BESIDE = 4.0  # of |T|
 _ADJACENT_WEIGHT = 4.0
@@ -33,6 +34,7 @@ _MOST_SAMPLES = 48_000  # that a polynomial is fitted on
 _SYMBOLS_A_TERM = 15
 _WORTH_GROWING = 0.93  # of the error, on samples that were held out
 _DIRECT_PASSES = 12
+_EMPTY_LINE = 1e-9  # of the strongest one's power
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,17 +56,20 @@ def _damping(error_power: Real | float) -> Real:
     return np.asarray(np.maximum(2 * np.sqrt(np.abs(error_power)), _LEAST_DAMPING))
 
 
-def _slopes(played: Complex, output: Complex) -> tuple[Complex, Complex]:
-    """For y = u·G(r) with r = |u|: a = G + r·G'/2, and b = (u/r)²·r·G'/2."""
-    radius = np.abs(played) / np.abs(played).max()
-    rows = np.union1d(
-        np.arange(0, len(played), len(played) // _CURVE_SAMPLES + 1), np.flatnonzero(radius > 0.7)
-    )
-    rows = rows[:: len(rows) // (2 * _CURVE_SAMPLES) + 1]
-    values = played[rows, None] * np.vander(radius[rows], _CURVE_ORDER + 1)
+def _static_curve(played: Complex, spectrum: Complex, seen: Integers) -> Complex:
+    """G of y = u·G(r), as a polynomial in r = |u| over its peak, from the ``seen`` bins of y's spectrum."""
+    radius, term = np.abs(played) / np.abs(played).max(), played
+    values = np.empty((_CURVE_ORDER + 1, len(seen)), complex)
+    for row in values[::-1]:
+        row[:], term = fft.fft(term)[seen], term * radius
     # A signal of constant envelope shows no slope, and gets none.
-    ridge = 1e-7 * len(rows) * np.diag(np.arange(_CURVE_ORDER, -1, -1) > 0)
-    curve = np.linalg.solve(values.conj().T @ values + ridge, values.conj().T @ output[rows])
+    ridge = _CURVE_RIDGE * len(played) ** 2 * np.diag(np.arange(_CURVE_ORDER, -1, -1) > 0)
+    return np.asarray(np.linalg.solve(values.conj() @ values.T + ridge, values.conj() @ spectrum[seen]))
+
+
+def _slopes(played: Complex, curve: Complex) -> tuple[Complex, Complex]:
+    """a = G + r·G'/2, and b = (u/r)²·r·G'/2."""
+    radius = np.abs(played) / np.abs(played).max()
     half_slope = radius * np.polyval(np.polyder(curve), radius) / 2
     return np.polyval(curve, radius) + half_slope, half_slope * np.exp(2j * np.angle(played))
 
@@ -88,7 +93,7 @@ class Learner:
     def _weights(self, frequencies: Real) -> Real:
         offsets, channels = np.abs(frequencies - self._channels.centre_hz), self._channels
         adjacent = np.abs(offsets - channels.spacing_hz) <= channels.bandwidth_hz / 2
-        return np.asarray(np.where(adjacent, _ADJACENT_WEIGHT, 1.0) * (np.abs(frequencies) <= self._view / 2))
+        return np.asarray(np.where(adjacent, _ADJACENT_WEIGHT, 1.0))
 
     def _beside(self, frequencies: Real) -> Complex:
         """T. It is trusted as far as the steps so far explain what followed them."""
@@ -112,18 +117,47 @@ class Learner:
         edges = channels.centre_hz + 0.45 * channels.bandwidth_hz * np.array([-1, 1])
         held = response[np.rint(np.clip(self._frequencies, *edges) * len(seen)).astype(int)]
         inverse = np.conj(held) / (np.abs(held) ** 2 + 1e-3 * mean_power(held))
-        error = (seen - response * self._spectrum) * inverse * (np.abs(self._frequencies) <= self._view / 2)
+        in_view = np.abs(self._frequencies) <= self._view / 2
+        error, drive = (seen - response * self._spectrum) * inverse, played.astype(complex)
+        curve = _static_curve(drive, self._spectrum + error, np.flatnonzero(in_view))
+        predicted = fft.fft(drive * np.polyval(curve, np.abs(drive) / np.abs(drive).max()))
+        error = np.where(in_view, error, predicted - self._spectrum)
         if since:
             expected, change = fft.fft(since.answer(played - since.played)), error - since.error
             for row, (a, b) in enumerate(((change, expected), (expected, expected), (change, change))):
                 np.add.at(self._sums[row], self._band_of, a * np.conj(b))
         noise, total = (
             np.bincount(self._band_of, np.abs(each) ** 2)
-            for each in (inverse * math.sqrt(noise_power * len(seen)), error)
+            for each in (in_view * inverse * math.sqrt(noise_power * len(seen)), error)
         )
         distortion = np.maximum(1 - noise / (total + 1e-300), 0)
-        along, across = _slopes(played.astype(complex), self._wanted + fft.ifft(error))
-        return Observation(played, error, along, across, distortion)
+        return Observation(played, error, *_slopes(drive, curve), distortion)
+
+    def is_settled(self, seen: Observation) -> bool:
+        """Whether so little distortion is left that a step is hardly damped."""
+        power = mean_power(seen.error * np.sqrt(seen.distortion[self._band_of])) / len(seen.error)
+        return bool(_damping(power) <= _LEAST_DAMPING)
+
+    def _lines(self) -> Real:
+        """1 on the harmonics of the signal's shortest period, and 0 between them.
+
+        A capture may be aligned with any of the repeats, so a correction that differed among them would grow.
+        """
+        numbers, power = (
+            np.rint(self._frequencies * len(self._wanted)).astype(int),
+            np.abs(self._spectrum) ** 2,
+        )
+        repeats = np.gcd.reduce(numbers[power > _EMPTY_LINE * power.max()])
+        return np.asarray(numbers % max(repeats, 1) == 0, float)
+
+    def aclr_db(self, seen: Observation) -> float | None:
+        """The worse side, with the prediction for what is out of view. None if the rate holds neither side."""
+        power, channels = np.abs(self._spectrum + seen.error) ** 2, self._channels
+        main, *sides = (
+            float(power[np.abs(self._frequencies - channels.centre_of(n)) <= channels.bandwidth_hz / 2].sum())
+            for n in (0, -1, 1)
+        )
+        return db(main) - db(max(sides)) if max(sides) else None
 
     def correct(self, seen: Observation, step: float) -> Complex:
         """The waveform itself, a step on. Conjugate gradients on min ‖T·(a·δ + b·conj δ) + e‖² + λ‖δ‖²."""
@@ -140,7 +174,7 @@ class Learner:
         change = np.zeros(len(seen.played), complex)
         # Noise that was corrected for would be played back, on top of the next capture's own.
         direction = left = -back(
-            seen.error * np.interp(self._frequencies, self._band_centres, seen.distortion)
+            seen.error * self._lines() * np.interp(self._frequencies, self._band_centres, seen.distortion)
         )
         for _ in range(_DIRECT_PASSES):
             if not (power := inner(left, left).real) > 0:
@@ -183,12 +217,10 @@ class Learner:
             spectra = fft.fft(
                 np.vstack([along + across, 1j * (along - across)]), norm="ortho", overwrite_x=True
             )
-            kept = np.flatnonzero(weights := np.sqrt(self._weights(frequencies)))
-            stacked = np.empty((2 * count + 1, len(kept)), complex)
-            np.multiply(
-                spectra.take(kept, axis=1), (weights * self._beside(frequencies))[kept], out=stacked[:-1]
-            )
-            stacked[-1] = (fft.fft(error[at] * window, norm="ortho") * weights)[kept]
+            weights = np.sqrt(self._weights(frequencies))
+            stacked = np.empty((2 * count + 1, len(rows)), complex)
+            np.multiply(spectra, weights * self._beside(frequencies), out=stacked[:-1])
+            stacked[-1] = fft.fft(error[at] * window, norm="ortho") * weights
             grams[number % 2] += dsyrk(1.0, stacked.view(float).T, trans=1)
         return np.asarray(grams + np.triu(grams, 1).transpose(0, 2, 1))
 

@@ -1,7 +1,7 @@
 """A generalised memory polynomial that goes before the amplifier, and its file."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from typing import Self
 
@@ -79,6 +79,13 @@ def save_predistorter(path: str | Path, predistorter: Predistorter) -> None:
 def load_predistorter(path: str | Path) -> Predistorter:
     record = load_record(Path(path), "predistorter", FORMAT_VERSION)
     try:
+        defaults = {field.name: field.default for field in fields(Predistorter)}
+        if missing := [name for name in defaults if defaults[name] is MISSING and name not in record]:
+            raise ValueError(f"it has no {', '.join(missing)}")
+        if unknown := [name for name in record if name not in defaults]:
+            raise ValueError(f"it has the unknown {', '.join(unknown)}")
+        if wrong := [n for n in list(defaults)[2:] if not isinstance(record.get(n, 0), int | float)]:
+            raise ValueError(f"its {wrong[0]} is not a number")
         found = Predistorter(**record)
         require_terms(found.terms, found.coefficients, found.max_amplitude)
         for name in (field.name for field in fields(found)[3:]):

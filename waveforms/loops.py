@@ -9,9 +9,11 @@ import numpy as np
 from scipy import fft
 
 from waveforms.arrays import Complex
-from waveforms.metrics import mean_power
+from waveforms.metrics import mean_power, papr_db
 
 _LEAST_SYMBOLS = 4000  # bandwidth × time; a shorter loop is repeated, so that a spectrum can be taken of it
+_ALIKE = 0.95  # as a correlation
+_CREST_STEPS = 16  # to a sample
 _PREDICTOR = 16  # samples
 _SEAM_RATIO = 2.0  # in amplitude, over the greatest surprise anywhere else
 
@@ -39,6 +41,12 @@ class Loop:
     def spectrum(self) -> Complex:
         return np.asarray(fft.fft(self.samples, norm="forward"))
 
+    @property
+    def crest_db(self) -> float:
+        """The PAPR of the analogue signal, whose peaks lie between the samples."""
+        turn = 2j * np.pi * fft.fftfreq(len(self.samples)) / _CREST_STEPS
+        return max(papr_db(fft.ifft(self.spectrum * np.exp(turn * step))) for step in range(_CREST_STEPS))
+
     def share_within(self, width_hz: float) -> float:
         """Of the power, in a band this wide about the carrier."""
         inside = np.abs(fft.fftfreq(len(self.samples), 1 / self.sample_rate_hz)) <= width_hz / 2
@@ -62,6 +70,14 @@ class Loop:
         lines = (power + np.roll(power, 1) + np.roll(power, -1))[3:-2]
         return bool(lines.max() > 0.6 * power.sum(dtype=float))
 
+    @cached_property
+    def is_own_reverse(self) -> bool:
+        """Whether ``reversed`` is all but the same signal, at some delay and phase, as it is of any two tones."""
+        alike = np.abs(
+            fft.ifft(fft.fftshift(self.spectrum) ** 2, 2 * len(self.samples), norm="forward")
+        ).max()
+        return bool(alike > _ALIKE * mean_power(self.samples))
+
     def count_at(self, rate_hz: float) -> int:
         return round(self.duration_s * rate_hz)
 
@@ -81,7 +97,7 @@ class Loop:
         )
 
     def reversed(self) -> Self:
-        """Another signal with the same spectrum and the same amplitudes, for a predistorter to learn on."""
+        """With the same spectrum and amplitudes, for a predistorter to learn on. See ``is_own_reverse``."""
         return replace(self, samples=np.conj(self.samples[::-1]))
 
 

@@ -1,5 +1,6 @@
 """Commands that make and use amplifier models and predistorters."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,13 @@ def _refuse_log(path: Path) -> None:
 
     if is_log(path):
         raise ValueError(f"{path} is a log, which not even --force replaces; choose another name")
+
+
+def _warn_of_unused(model: str, given: list[str]) -> None:
+    unused = [name for name in given if model in ("rapp", "saleh") or (model == "mp" and "cross" in name)]
+    if unused:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in unused)
+        logging.getLogger("testbed").warning("ignored with --model %s: %s", model, flags)
 
 
 @click.command(
@@ -71,6 +79,7 @@ def fit(
     _refuse_log(output)
     refuse_overwrite(output, force)
     given = {name: value for name in vars(Orders()) if (value := rest.pop(name)) is not None}
+    _warn_of_unused(model, [*given, "unconstrained"] if unconstrained else [*given])
     fitted = fit_file(
         capture,
         reference,

@@ -39,10 +39,18 @@ class Predistortion(Table):
 
     @property
     def sizes_itself(self) -> bool:
-        """Unless the plan says otherwise, or changes any of the orders."""
+        """Unless the plan says otherwise, or states any of the orders."""
         if self.size:
             return self.size == "auto"
-        return all(getattr(self, name) == Predistortion.model_fields[name].default for name in _ORDERS)
+        return self.model_fields_set.isdisjoint(_ORDERS)
+
+    @property
+    def ignored(self) -> str | None:
+        """A warning of the keys that are stated to no effect."""
+        unused = ("size", *_ORDERS) if self.direct else _ORDERS if self.sizes_itself else ()
+        keys = ", ".join(f"predistortion.{name}" for name in unused if name in self.model_fields_set)
+        cause = 'method = "direct"' if self.direct else 'size = "auto"'
+        return f"ignored with predistortion.{cause}: {keys}" if keys else None
 
     @property
     def orders(self) -> Orders:

@@ -11,17 +11,17 @@ from calibration.predistortion import Predistorter, limit_papr
 from calibration.sizes import ladder
 from testbed.config.predistortion import Predistortion
 from testbed.live.safety import Signal
+from testbed.live.scores import PROGRESS_DB, Score
 from testbed.offline.before_after import one_period
 from testbed.offline.point import Details, at_connector
 from testbed.playing import Playable
 from testbed.records import Burst, PointRecord
 from waveforms.arrays import Complex
+from waveforms.masks import Mask
 from waveforms.metrics import db, papr_db
 from waveforms.spectrum import Channels, welch
 
 _STEP = 0.8
-_PROGRESS_DB = 0.2  # of EVM and ACLR together; less is no reason to keep a round, nor to go on
-_SCATTER_DB = 0.5  # between two captures of a short frame in noise
 _PATIENCE = 3  # rounds without progress
 _REGROWTH_DB = 0.3  # of a limited peak, between the samples
 _NOISE_SEGMENT = 128
@@ -31,45 +31,6 @@ _MOST_GROWTH = 1.6  # of the last level's correction
 Draft = Predistorter | Complex  # a polynomial, or the corrected waveform itself
 Play = Callable[[Signal, float], tuple[Burst, Details | None]]  # at a mean input power
 Follow = Callable[[float, float], float]  # the next round's input, from this one's input and output
-
-
-@dataclass(frozen=True)
-class Score:
-    evm_db: float
-    sides_db: tuple[float, ...]  # the ACLRs that the capture holds
-
-    @classmethod
-    def of(cls, details: Details) -> "Score":
-        sides_db = map(details.measurement.aclr_db, (-1, 1))
-        return cls(details.measurement.evm_db, tuple(side for side in sides_db if side is not None))
-
-    @property
-    def aclr_db(self) -> float | None:
-        return min(self.sides_db, default=None)
-
-    def gains_db(self, other: "Score") -> dict[str, float]:
-        gains_db = {"EVM": other.evm_db - self.evm_db}
-        if self.aclr_db is not None and other.aclr_db is not None:
-            gains_db["ACLR"] = self.aclr_db - other.aclr_db
-        return gains_db
-
-    def total_gain_db(self, other: "Score") -> float:
-        return sum(self.gains_db(other).values())
-
-    def beats(self, plain: "Score") -> bool:
-        return min(self.gains_db(plain).values()) >= 0 and self.total_gain_db(plain) > _PROGRESS_DB
-
-    def doubt(self, plain: "Score") -> str | None:
-        """A warning, if another capture of the plain signal might come out better."""
-        sides_db = [ours - theirs for ours, theirs in zip(self.sides_db, plain.sides_db, strict=False)]
-        gains_db = {
-            "EVM": plain.evm_db - self.evm_db,
-            "ACLR on one side or both": min(sides_db, default=math.inf),
-        }
-        slight = [name for name, gain_db in gains_db.items() if gain_db < _SCATTER_DB]
-        return (
-            f"predistortion gains under {_SCATTER_DB:g} dB in {' and in '.join(slight)}" if slight else None
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +45,15 @@ class Round:
 class Lineariser:
     """``scored`` is the plan's waveform, and ``training`` another payload of it. No signal passes ``crest_db``."""
 
-    def __init__(self, options: Predistortion, scored: Playable, training: Playable, crest_db: float) -> None:
+    def __init__(
+        self,
+        options: Predistortion,
+        scored: Playable,
+        training: Playable,
+        crest_db: float,
+        mask: Mask | None = None,
+    ) -> None:
+        self._mask = mask
         self._options, self._scored, self._crest_db = options, scored, crest_db
         self.playable = scored if options.direct else training
         self._papr_db = max(papr_db(scored.samples) + options.max_expansion_db - _REGROWTH_DB, 0.1)
@@ -118,10 +87,12 @@ class Lineariser:
             Predistorter.untrained(self._sizes[0], self.playable.samples, self._papr_db), self.playable
         )
 
-    def _warm(self, learner: Learner, earlier: PointRecord, input_dbm: float) -> Draft:
+    def _warm(self, learner: Learner, earlier: PointRecord, input_dbm: float, cold: Draft) -> Draft:
         gain = 10 ** ((input_dbm - earlier.burst.input_dbm) / 20)
         if earlier.predistorter:
-            return learner.at_level(earlier.predistorter, gain)
+            warm = learner.at_level(earlier.predistorter, gain)
+            assert isinstance(cold, Predistorter)
+            return warm.with_terms(cold.terms) if len(cold.terms) > len(warm.terms) else warm
         # Distortion is mostly of the third order, so its correction grows as the power does.
         assert earlier.played is not None
         wanted = self._scored.samples
@@ -153,7 +124,7 @@ class Lineariser:
     def learn(
         self, play: Play, input_dbm: float, follow: Follow, earlier: PointRecord | None
     ) -> Round | None:
-        """The best round of those in which neither EVM nor ACLR is worse than in the plain round 0."""
+        """The best round of those in which no figure is worse than in the plain round 0."""
         learner: Learner | None = None
         base: tuple[Round, Observation] | None = None  # the best so far, from which each step is taken
         kept: Round | None = None
@@ -164,26 +135,28 @@ class Lineariser:
             burst, details = play(trial[1], input_dbm)
             if details is None or (output := one_period(details, self.playable)) is None:
                 break
-            now = Round(number, trial[0], input_dbm, db(details.measurement.power), Score.of(details))
+            learner = learner or self._learner(details)
+            warm = number == 1 and earlier is not None
+            since = base[1] if base and not warm else None
+            seen = learner.observe(trial[1].samples, output, self._noise_power(burst, details), since)
+            score = Score.of(details, self.playable, self._mask)
+            if not score.sees_both_sides:
+                score = replace(score, predicted_aclr_db=learner.aclr_db(seen))
+            now = Round(number, trial[0], input_dbm, db(details.measurement.power), score)
             self.scores.append(now.score)
-            if now.score.beats(self.scores[0]) and (not kept or now.score.total_gain_db(kept.score) > 0):
-                kept = now
-            gain_db = now.score.total_gain_db(base[0].score) if base else math.inf
-            stalled = 0 if gain_db > _PROGRESS_DB else stalled + 1
+            gain_db = score.total_gain_db(base[0].score) if base else math.inf
+            # With peaks in saturation, where learning ends depends on where it began; so there it begins afresh.
+            if not warm or (gain_db > 0 and learner.is_settled(seen)):
+                if score.beats(self.scores[0]) and (not kept or score.total_gain_db(kept.score) > 0):
+                    kept = now
+                stalled = 0 if gain_db > PROGRESS_DB else stalled + 1
+                base, step = ((now, seen), step) if gain_db > 0 else (base, step / 2)
+            assert base
             if number == last or stalled == _PATIENCE:
                 break
-            learner = learner or self._learner(details)
-            seen = learner.observe(
-                trial[1].samples, output, self._noise_power(burst, details), base[1] if base else None
-            )
-            if base is None or gain_db > 0:
-                base = now, seen
-            elif number > 1 or earlier is None:
-                step /= 2
+            draft = self._next(learner, base[1], base[0].draft, step)
             if number == 0 and earlier:
-                draft, self.started_from = self._warm(learner, earlier, input_dbm), earlier.index
-            else:
-                draft = self._next(learner, base[1], base[0].draft, step)
+                draft, self.started_from = self._warm(learner, earlier, input_dbm, draft), earlier.index
             trial, input_dbm = (
                 self._within_crest(draft, self.playable),
                 follow(base[0].input_dbm, base[0].output_dbm),

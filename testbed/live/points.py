@@ -8,16 +8,18 @@ import numpy as np
 from calibration.predistortion import Predistorter
 from drivers.roles import UnsupportedError
 from testbed.config.axes import Setting
+from testbed.config.masks import mask_of
 from testbed.live.control import Controller
-from testbed.live.linearising import Lineariser, Round, Score
+from testbed.live.linearising import Lineariser, Round
 from testbed.live.preflight import Preflight
 from testbed.live.safety import Signal
+from testbed.live.scores import Score
 from testbed.live.servo import START_BELOW_DB, TOLERANCE_DB, Landing, servo
 from testbed.live.watch import Watch
 from testbed.offline.before_after import plain_of
 from testbed.offline.point import Details, Point, examine, summarise, unmeasured
-from testbed.offline.predistorted import DID_NOT_HOLD, NOT_LEARNED, NOTHING_KEPT
-from testbed.playing import Playable
+from testbed.offline.predistorted import DID_NOT_HOLD, NOT_LEARNED, NOTHING_KEPT, SELF_SCORED, UNSEEN
+from testbed.playing import Playable, PlayedFile
 from testbed.records import Burst, Learning, PointRecord
 from waveforms.arrays import Complex
 from waveforms.metrics import db
@@ -138,8 +140,9 @@ class PointTaker:
         if plain.details is None:
             return plain, None, None
         key, flight, options = (setting.waveform, setting.modulation), self._flight, self._plan.predistortion
-        playable, before = flight.playables[key], Score.of(plain.details)
-        lineariser = Lineariser(options, playable, flight.training[key], flight.crest_db(*key, True))
+        playable, mask = flight.playables[key], mask_of(self._plan.limits.mask)
+        before = Score.of(plain.details, playable, mask)
+        lineariser = Lineariser(options, playable, flight.training[key], flight.crest_db(*key, True), mask)
         kept = self._learn(index, setting, lineariser, plain)
         learning = Learning(
             method=options.method or "polynomial",
@@ -153,8 +156,14 @@ class PointTaker:
         if kept and (applied := lineariser.apply(kept)):
             predistorter, signal = applied
             taken = self._at_level(setting, signal, kept.input_dbm)
-            if taken.details and (after := Score.of(taken.details)).beats(before):
-                return taken, predistorter, replace(learning, kept=kept.number, warning=after.doubt(before))
+            if taken.details and (after := Score.of(taken.details, playable, mask)).beats(before):
+                notes = after.doubts(before)
+                if not after.sees_both_sides:
+                    notes.append(UNSEEN)
+                if predistorter and isinstance(playable, PlayedFile) and playable.loop.is_own_reverse:
+                    notes.append(SELF_SCORED)
+                warning = "\n".join(notes) or None
+                return taken, predistorter, replace(learning, kept=kept.number, warning=warning)
             learning = replace(learning, warning=DID_NOT_HOLD)
         start_dbm = plain.landing.input_dbm if plain.landing else None
         return self._at_level(setting, flight.signals[key], start_dbm), None, learning

@@ -137,6 +137,8 @@ class Preflight:
             if calibration and min(abs(calibration.frequencies_hz - frequency_hz)) > rate_hz / 10:
                 calibration.require_range(frequency_hz, 0.0)
                 self.warn(f"{frequency_hz / 1e6:g} MHz lies between calibrated carriers, so is interpolated")
+        if True in sweep.predistortion and (ignored := plan.predistortion.ignored):
+            self.warn(ignored)
         for name in plan.waveforms:
             file = self._file(plan, name) if plan.is_file(name) else None
             for key in product([name], sweep.modulations):

@@ -14,6 +14,7 @@ from testbed.offline.run import Run
 
 _log = logging.getLogger("testbed")
 _TRUSTED_STRAY_DB = 3.0
+_SLIGHT_COST_DB = 3.0
 
 
 def _widest_point(run: Run) -> int:
@@ -55,5 +56,13 @@ def fit_file(
             "the model's gain for a small signal strays by %.0f dB across the rate; unless the amplifier's does "
             "too, trust it only for signals like this record's, and not for predistortion",
             fit.gain_stray_db,
+        )
+    free_db = fit.unconstrained_nmse_db
+    if free_db is not None and fit.nmse_db - free_db > _SLIGHT_COST_DB:
+        _log.warning(
+            "holding the gain beside the band flat costs %.1f dB of NMSE; --unconstrained reaches %.1f dB, "
+            "with a model for signals like this record's alone",
+            fit.nmse_db - free_db,
+            free_db,
         )
     return replace(fit, estimates=estimates)

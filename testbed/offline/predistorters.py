@@ -9,7 +9,7 @@ import numpy as np
 from calibration.predistortion import Predistorter
 from captures.recording import Recording, check_count
 from testbed.offline.files import PLAYED_PEAK, FileOptions, read_capture, write_recording
-from testbed.offline.predistorted import method_of
+from testbed.offline.predistorted import UNSEEN, method_of, warnings_of
 from testbed.offline.run import Run, playable_of, record_of
 from waveforms.loops import Loop
 from waveforms.metrics import db, mean_power, papr_db
@@ -42,6 +42,10 @@ def predistorter_in(log: str | Path, point: int | None = None) -> Predistorter:
         }
         reason = reasons.get(method, "kept no round of its learning, and played the plain signal")
         raise ValueError(f"{run.path}: point {record.index} {reason}")
+    found = run.point(record.index)
+    unseen = (UNSEEN,) if found.problem is None and found.aclr_db is None else ()  # an older log does not say
+    for note in dict.fromkeys((*warnings_of(record), *unseen)):
+        _log.warning("point %d: %s", record.index, note)
     playable = playable_of(run, record.setting.waveform, record.setting.modulation)
     return replace(
         record.predistorter,
@@ -114,7 +118,7 @@ def predistort_file(
         predistorter.frequency_hz,
         metadata,
     )
-    figures = {"papr_db": papr_db(played), "plain_papr_db": papr_db(loop.samples)} | conditions_of(
-        predistorter
+    figures = {"papr_db": replace(loop, samples=played).crest_db, "plain_papr_db": loop.crest_db}
+    return Predistorted(
+        write_recording(Path(target), result, format, force), figures | conditions_of(predistorter)
     )
-    return Predistorted(write_recording(Path(target), result, format, force), figures)

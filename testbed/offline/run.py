@@ -21,6 +21,7 @@ from testbed.offline.causes import ceiling_warning, uncorrected
 from testbed.offline.costs import Costs, costs_of, recorded_costs
 from testbed.offline.plateaus import flag_plateaus
 from testbed.offline.point import Details, Point, analyse_point, examine, unmeasured
+from testbed.offline.twins import flag_worse_twins
 from testbed.parallel import Mapper
 from testbed.playing import Playable, PlayedFile, PlayedFrame
 from testbed.recorded import restore_frame
@@ -76,7 +77,7 @@ class Run:
                 )
         self.plan = validate(Plan, tree, "--set" if self._overrides else self.path)
         # A live run has its points already.
-        self._points = None if points is None else flag_plateaus(points, self.plan.limits)
+        self._points = None if points is None else flag_plateaus(flag_worse_twins(points), self.plan.limits)
         own = self.plan.plug_in_schemes
         for name in {name for name, _ in lent} - set(own):
             raise ValueError(
@@ -201,7 +202,7 @@ class Run:
             else:
                 tasks = [(path, self._overrides, chunk) for chunk in chunks]
                 found = [point for points in mapper(_analyse_chunk, tasks) for point in points]
-            self._points = flag_plateaus(found, self.plan.limits)
+            self._points = flag_plateaus(flag_worse_twins(found), self.plan.limits)
         return self._points
 
     def _capped(self, points: list[Point]) -> set[CurveKey]:

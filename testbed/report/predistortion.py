@@ -10,9 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from testbed.config.axes import by_curve
 from testbed.offline.before_after import chain_curves, thinned_spectrum
 from testbed.offline.point import Point
-from testbed.offline.predistorted import label_suffix
 from testbed.offline.run import Run, playable_of, record_of
-from testbed.offline.tables import printable
+from testbed.offline.tables import name_of, printable
 from testbed.records import Learning, Plain
 from testbed.report.canvas import canvas, style_in
 
@@ -32,7 +31,10 @@ def _before_and_after(run: Run, point: Point, plain: Plain) -> Figure:
     def name(when: str, evm_db: float | None, aclr_db: float | None) -> str:
         return f"{when}: EVM {evm_db:.1f} dB" + ("" if aclr_db is None else f", ACLR {aclr_db:.1f} dB")
 
-    before, after = name("Before", plain.evm_db, plain.aclr_db), name("After", point.evm_db, point.aclr_db)
+    # As captured, since the plain signal's figure cannot be corrected for noise afterwards.
+    sides_db = [side for side in map(details.measurement.aclr_db, (-1, 1)) if side is not None]
+    before = name("Before", plain.evm_db, plain.aclr_db)
+    after = name("After", point.evm_db, min(sides_db, default=None))
     for each, line_colour, label in ((plain, _BEFORE, before), (curves, colour, after)):
         shown = each.input_dbm > each.input_dbm.max(initial=-300) - _RANGE_DB
         gain.plot(each.input_dbm[shown], each.gain_db[shown], color=line_colour, label=label)
@@ -54,7 +56,7 @@ def _before_and_after(run: Run, point: Point, plain: Plain) -> Figure:
 
 def _rounds(run: Run, axes: Axes, point: Point, learning: Learning, figure_db: str) -> None:
     style, values_db = style_in(run, point.scheme), getattr(learning, figure_db)
-    axes.plot(values_db, color=style.colour, marker=style.marker, label=printable(style.label))
+    axes.plot(values_db, color=style.colour, marker=style.marker, label=printable(name_of(run, point)))
     axes.plot(
         learning.kept, values_db[learning.kept], "o", color=style.colour, markersize=10, fillstyle="none"
     )
@@ -79,6 +81,11 @@ def figures(run: Run, points: Sequence[Point], output_dbm: float | None) -> Iter
     """
     shown: list[tuple[Point, Learning]] = []
     aim_dbm = 1e3 if output_dbm is None else output_dbm
+    raw = (
+        " ACLR is as captured, without the tables' correction for noise."
+        if run.plan.analysis.noise_correction
+        else ""
+    )
     curves = by_curve(point for point in points if point.predistorted)
     for number, own in enumerate(list(curves.values())[:_MOST_SCHEMES]):
         point = min(own, key=lambda p: abs((p.output_dbm or 0.0) - aim_dbm))
@@ -86,14 +93,14 @@ def figures(run: Run, points: Sequence[Point], output_dbm: float | None) -> Iter
         if (learning := record.learning) is None or learning.plain is None:
             continue
         shown.append((point, learning))
-        name = printable(style_in(run, point.scheme).label + label_suffix(run.plan.predistortion))
+        name = printable(name_of(run, point))
         caption = f"{name} at {point.output_dbm:.1f} dBm out: predistorter and amplifier together."
         if not learning.kept:
             caption += " No round was kept, so both are of the plain signal."
-        yield f"predistortion-{number}", caption, _before_and_after(run, point, learning.plain)
+        yield f"predistortion-{number}", caption + raw, _before_and_after(run, point, learning.plain)
     if shown:
         signal = "the plan's own waveform" if run.plan.predistortion.direct else "the training payload"
         caption = f"Learning at those points, on {signal}. Round 0 is the plain signal; a ring marks the round kept."
         if any(learning.started_from is not None for _, learning in shown):
             caption += " Round 1 plays the result of the nearest level before."
-        yield "learning", caption, _learning_curves(run, shown)
+        yield "learning", caption + raw, _learning_curves(run, shown)

@@ -24,6 +24,7 @@ WIDE = (
 )
 TWINS = ("sweep.schemes=ofdm", "sweep.input_dbm=0", "sweep.predistortion=[false,true]")
 QUIET = ("simulation.noise_dbfs_per_hz=-170", "simulation.noise_dbm_per_hz=-174")
+DOUBTS = ("gains under", "worse than the plain point")
 DOHERTY = "simulation.amplifier.model=gan-doherty-wideband"
 
 
@@ -108,8 +109,10 @@ def seeded_case(seed):
         "amplifier.saturation_dbm=44",
         "amplifier.max_input_dbm=60",
     ]
-    if rng.random() < 0.25:
-        overrides.append(f"receiver.sample_rate_hz={rng.choice([2.5, 4.8]) * bandwidth_hz}")
+    if rng.random() < 0.35:
+        overrides.append(f"receiver.sample_rate_hz={rng.choice([1.6, 2.5, 4.8]) * bandwidth_hz}")
+    if rng.random() < 0.3:
+        overrides.append(f"simulation.phase_noise_dbc_per_hz={rng.choice([-95, -85])}")
     return overrides, amplifier
 
 
@@ -129,7 +132,7 @@ class Outcome:
             )
 
         def warned(point):
-            return any("plain signal" in note or "gains under" in note for note in point.warnings)
+            return any(words in note for note in point.warnings for words in ("plain signal", *DOUBTS))
 
         return [point for plain, point in self.twins if worse(plain, point) and not warned(point)]
 
