@@ -13,7 +13,7 @@ from tests.conftest import DATA
 from tests.testbed.linearised import DOHERTY, DOUBTS, QUIET, TWINS, WIDE, WienerHammerstein, measure, run_case
 
 RATES_HZ = {"APA_200MHz": 983.04e6, "DPA_200MHz": 800e6}
-CASES = 30
+CASES = 10
 
 
 def fits(folder: Path) -> None:
