@@ -13,6 +13,7 @@ from drivers.scpi.session import Dialect
 _HOLE = 31232  # in equivalent time. In real time it is also where an overdriven converter may stop
 _NEAR_EDGE = 24000  # the screen ends at about 30000
 _LOWEST, _HIGHEST = -32736, 30720  # codes above these are reserved
+_NARROW = 0.1  # of the rate: a bandwidth under this may be a filter that was left on
 
 
 class KeysightInfiniium(KeysightScope):
@@ -59,6 +60,14 @@ class KeysightInfiniium(KeysightScope):
         return self._most(":ACQ:BAND")
 
     def _bandwidth_in_force_hz(self) -> float:
+        if (found_hz := self._read_bandwidth_hz()) < _NARROW * self._timebase[0]:
+            self._scpi.offer(
+                ":ACQ:BAND", "AUTO", exact=False
+            )  # which has no read-back, so may have been lost
+            return self._read_bandwidth_hz()
+        return found_hz
+
+    def _read_bandwidth_hz(self) -> float:
         reply = self._scpi.optional(":ACQ:BAND?") or ""
         if re.fullmatch(r"\+?\d+\.?\d*(E[+-]?\d+)?", reply, re.IGNORECASE):
             return float(reply)

@@ -36,12 +36,14 @@ class Session(Connection):
             return None
         # The first answer comes even if the second does not, which spares the wait.
         both = f"*STB?;:{query.lstrip(':')}"
-        with self._exchange(query) as link:
-            reply = self._ask_or_none(link, both, min(self._settings.timeout_s, _OPTIONAL_S))
-        if answer := (reply or "").partition(";")[2].strip():
-            return answer
-        if any(map(is_unknown_command, self.take_errors())):
-            lacking.add(query)
+        for _ in range(2):  # one lost reply does not show that it lacks the query
+            with self._exchange(query) as link:
+                reply = self._ask_or_none(link, both, min(self._settings.timeout_s, _OPTIONAL_S))
+            if answer := (reply or "").partition(";")[2].strip():
+                return answer
+            if any(map(is_unknown_command, self.take_errors())):
+                lacking.add(query)
+                break
         return None
 
     def optional_number(self, query: str) -> float | None:
@@ -50,14 +52,18 @@ class Session(Connection):
 
     def offer(self, header: str, value: Value, *, exact: bool = True) -> bool:
         """Send a setting that some units refuse, and say whether it was taken. If ``exact`` it must read back."""
-        with self.strict():
-            self.write(command := f"{header} {_spell(value)}")
-        if self.take_errors():
-            self.notes.setdefault("lacking", set()).add(command)
-            return False
-        if exact:
-            self.verify({header: value})
-        return True
+        command = f"{header} {_spell(value)}"
+        for _ in range(2):  # the first error may have been a passing one
+            with self.strict():
+                self.write(command)
+            if not (errors := self.take_errors()):
+                if exact:
+                    self.verify({header: value})
+                return True
+            if any(map(is_unknown_command, errors)):
+                break
+        self.notes.setdefault("lacking", set()).add(command)
+        return False
 
     def require(
         self, holds: bool, what: str, advice: str = "Check the instrument's display and settings."

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -64,11 +63,10 @@ def _parted(content: tables.Rows, room: int) -> list[list[int]]:
 def rows(content: tables.Rows) -> None:
     console = _console()
     # A file or a pipe has no width, and keeps each row on one line.
-    bounded = console.is_terminal or "COLUMNS" in os.environ
     line()
     line(content.title, "bold")
     for number, columns in enumerate(
-        _parted(content, console.width) if bounded else [range(len(content.heads))]
+        _parted(content, console.width) if console.is_terminal else [range(len(content.heads))]
     ):
         if number:
             line()

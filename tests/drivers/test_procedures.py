@@ -13,7 +13,7 @@ from drivers.roles import InstrumentError
 from tests.drivers.rigs import QUICK_S, Rig
 
 TRANSCRIPTS = Path(__file__).with_name("transcripts")
-EVERY = os.environ.get("FRFDM_EVERY_FAULT") == "1"  # else a sample, since each costs a timeout
+EVERY = bool(os.environ.get("FRFDM_EVERY_FAULT"))  # else a sample, since each costs a timeout
 SQUARE = np.tile([1, 1j, -1, -0.5j], 128)
 
 

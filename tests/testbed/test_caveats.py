@@ -64,6 +64,9 @@ def test_a_frame_without_intervals_says_that_it_cannot_tell_a_tie(reserved):
 def test_a_narrow_terminal_gets_the_same_cells_in_narrower_tables(reserved, monkeypatch, capsys):
     def cells(columns):
         monkeypatch.setenv("COLUMNS", str(columns))
+        monkeypatch.setenv("TTY_COMPATIBLE", "1")
+        monkeypatch.setenv("FORCE_COLOR", "1")
+        monkeypatch.setenv("TERM", "xterm")
         show.results(reserved, every_point=False)
         lines = capsys.readouterr().out.splitlines()
         rows = [line for line in lines if re.match(r"(OFDM|Tone reservation|own) +[\d-]", line)]

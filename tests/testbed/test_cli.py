@@ -44,7 +44,7 @@ def test_the_demo_ends_with_the_table_and_the_report(tmp_path, monkeypatch):
     (tmp_path / "demo").mkdir()
     out = command("demo").stdout
     assert "DA-FrFDM, all angles and slm-1560 tie for the most clean power: 31.0" in out
-    assert all(words in out for words in ("DFT-spread OFDM is 0.2", "ofdm-cfr (cfr_db=9)"))
+    assert all(words in out for words in ("full rate is DFT-spread OFDM, 0.2", "ofdm-cfr (cfr_db=9)"))
     assert (tmp_path / "demo-2" / "run.h5").stat().st_size < 116e6
     assert "SIMULATED" in out
     assert out.rstrip().endswith("report.html")

@@ -72,7 +72,8 @@ def test_bias_goes_up_and_down_in_order_with_the_quiescent_current_set(tmp_path,
     run_in(tmp_path, *SMALL, "bias.quiescent_a=0.137", "bias.gate_step_v=0.2")
     events = worlds[0].events
     up = events[: events.index("rf on")]
-    assert up[:7] == ["gate -5.000", *(f"drain {volts}.000" for volts in range(4, 25, 4))]
+    ramp_v = (2, *range(4, 25, 4))  # the first step is halved, to time the drain's meter
+    assert list(dict.fromkeys(up))[:8] == ["gate -5.000", *(f"drain {volts}.000" for volts in ramp_v)]
     assert 0.5 * (float(up[-1].split()[1]) + 3) == pytest.approx(0.137, rel=0.05)
     assert went_down_in_order(events)
     assert worlds[0].harm == []

@@ -146,7 +146,9 @@ def test_without_room_for_aclr_it_warns_with_a_value_that_works_and_judges_by_ev
     assert [best.unjudged for best in whole.best] == [(), ()]
 
     out = command(*run_words(tmp_path, *plan, "waveform.oversampling=4")).stdout
-    assert "within -29.1 dB EVM (64-QAM at 3500 MHz). The ACLR limit was not judged" in out
+    headline = out.splitlines()[1]
+    assert "within -29.1 dB EVM (64-QAM at 3500 MHz)." in headline
+    assert "The ACLR limit was not judged" in headline
     assert out.count("EVM; ACLR not judged") == 2
     found = json_of("analyze", tmp_path / "run.h5")
     for best, other in zip(found["best"], whole.best, strict=True):
