@@ -30,7 +30,7 @@ class DamagedError(ValueError):
     """One group of a log cannot be read. The others may be whole."""
 
 
-def _parts_folder(path: Path) -> Path:
+def parts_folder(path: Path) -> Path:
     return path.with_name(path.name + ".parts")
 
 
@@ -76,7 +76,7 @@ class Log:
         if not self.path.exists():
             raise FileNotFoundError(f"{self.path}: no such log")
         # Parts first: if a merge removes them meanwhile, the log then holds them.
-        parts = [part.name for part in _listing(_parts_folder(self.path))]
+        parts = [part.name for part in _listing(parts_folder(self.path))]
         try:
             with _open(self.path) as file:
                 self.attributes = read_attributes(file)
@@ -106,7 +106,7 @@ class Log:
         return f"{series}/{number:05d}"
 
     def _part(self, name: str) -> Path:
-        return _parts_folder(self.path) / f"{self.attributes['run_id']}-{name.replace('/', '-')}.h5"
+        return parts_folder(self.path) / f"{self.attributes['run_id']}-{name.replace('/', '-')}.h5"
 
     def _visit(self, name: str, action: Callable[[Any], T]) -> T:
         try:
@@ -136,7 +136,7 @@ def _listing(folder: Path) -> list[Path]:
 
 def refuse_overwrite_log(path: Path, force: bool) -> None:
     refuse_overwrite(path, force=True)
-    if not force and (path.exists() or any(part.suffix == ".h5" for part in _listing(_parts_folder(path)))):
+    if not force and (path.exists() or any(part.suffix == ".h5" for part in _listing(parts_folder(path)))):
         raise FileExistsError(
             f"{path} already holds a run. Add --resume to go on with it, --force to replace it, "
             "or choose another name."
@@ -155,13 +155,13 @@ class LogWriter(Log):
         refuse_overwrite_log(path, force)
         identity = {"format": FORMAT, "format_version": FORMAT_VERSION, "run_id": uuid.uuid4().hex}
         _commit(path, {**header, **identity, **{series: {} for series in _SERIES}})
-        for stale in _listing(_parts_folder(path)):
+        for stale in _listing(parts_folder(path)):
             stale.unlink()
         return cls(path)
 
     def commit(self, name: str, record: Record) -> None:
         """Once this returns, the group survives a kill or a power cut. It replaces one of the same name."""
-        _parts_folder(self.path).mkdir(exist_ok=True)
+        parts_folder(self.path).mkdir(exist_ok=True)
         _commit(self._part(name), record)
         self._names.add(name)
 
@@ -169,7 +169,7 @@ class LogWriter(Log):
         """Fold the parts into the log and set these attributes on its root. On failure nothing changes."""
         import h5py
 
-        folder = _parts_folder(self.path)
+        folder = parts_folder(self.path)
         if not folder.is_dir():
             return
         for leftover in self.path.parent.iterdir():  # of a merge that was killed
