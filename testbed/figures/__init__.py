@@ -1,0 +1,1 @@
+"""Each figure, described once for the report, the viewer and notebooks."""
