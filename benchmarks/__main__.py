@@ -16,6 +16,7 @@ NAMES = (
     "kills",
     "safety",
     "reruns",
+    "bench_time",
 )
 
 if __name__ == "__main__":
