@@ -97,6 +97,7 @@ class PointRecord:
     target_reached: bool | None = None
     servo_captures: int | None = None
     results: str | None = None  # JSON: the live run's figures
+    shares: str | None = None  # JSON: the sums behind them, by part of the frame, which give the intervals
 
     def stored(self) -> dict[str, Any]:
         """One flat group, as ``docs/log.md`` lays it out."""
@@ -110,6 +111,7 @@ class PointRecord:
             "target_reached": self.target_reached,
             "servo_captures": self.servo_captures,
             "results": self.results,
+            "shares": self.shares,
         }
 
     @classmethod
@@ -129,6 +131,7 @@ class PointRecord:
             target_reached=stored.get("target_reached"),
             servo_captures=stored.get("servo_captures"),
             results=stored.get("results"),
+            shares=stored.get("shares"),
         )
 
 

@@ -8,7 +8,7 @@ from captures.log import parts_folder
 
 
 class Margin(BaseModel, frozen=True):
-    """A peak of the latest burst, against the limit that the bench file gives for it."""
+    """The latest burst's peak at one place, against its limit. After the amplifier it is the saturated peak."""
 
     name: str
     key: str

@@ -13,6 +13,7 @@ from testbed.live import notices, stops
 from testbed.live.guardian import Guardian
 from testbed.live.interrupts import Interrupted, Interrupts
 from testbed.live.locks import BusyError, Holder, address_keys, hold
+from testbed.live.news import News
 from testbed.live.rig import mode_of
 
 _log = logging.getLogger("testbed")
@@ -40,6 +41,7 @@ class Claim:
         self.holder = Holder.new(purpose, keys_of(setup, mock))
         self.file_key, *self.addresses = self.holder.keys
         self.guardian: Guardian | None = None
+        self.news = News(setup, mock)
         self.switch_off: Callable[[], None] | None = (
             None  # through the run's own connections, once it has them
         )

@@ -22,6 +22,7 @@ from testbed.config.bench import Bias
 from testbed.config.plan import Plan
 from testbed.live.bias import Biasing, OperatingPoint
 from testbed.live.claim import Claim
+from testbed.live.news import margins_of
 from testbed.live.safety import Chain, Drive, Signal, UnsafeError
 from testbed.live.session import Session
 from waveforms.schemes.base import MAX_OVERSAMPLING
@@ -37,6 +38,7 @@ class Controller:
     def __init__(self, session: Session, chain: Chain) -> None:
         self._session, self._claim = session, session.claim
         self.rig, self.chain, self.interrupts = session.rig, chain, session.claim.interrupts
+        self.news = session.claim.news
         instruments = self.rig.instruments
         self.source: Source = instruments["source"]
         self.radio = self.source if isinstance(self.source, RadioSource) else None
@@ -112,11 +114,16 @@ class Controller:
             self.load(*first)
         if self.biasing and bias:
             self.biasing.settings = bias
+            self.news.tell(bias_on=True)
             self.biasing.up()
             self._biased = True
 
     def read_bias(self) -> OperatingPoint:
-        return self.biasing.read() if self.biasing and self._biased else OperatingPoint()
+        if not (self.biasing and self._biased):
+            return OperatingPoint()
+        found = self.biasing.read()
+        self.news.tell(drain_v=found.drain_v, drain_a=found.drain_a)
+        return found
 
     def needs_bias_down(self, waveform: Signal, frequency_hz: float) -> bool:
         """To load this. A radio may calibrate itself on a retune, with a tone of a level that nobody chose."""
@@ -168,6 +175,8 @@ class Controller:
             raise UnsafeError(
                 f"refused: the source was asked for {input_dbm:.1f} dBm, and reads {actual_dbm:.1f}"
             )
+        stations = self.chain.stations(replace(drive, input_dbm=actual_dbm), self.attenuation_db)
+        self.news.tell(input_dbm=actual_dbm, margins=margins_of(stations))
         with self._burst(self.source.rf_on):
             yield actual_dbm
 
@@ -182,6 +191,7 @@ class Controller:
     @contextlib.contextmanager
     def _burst(self, rf_on: Callable[[], None]) -> Iterator[None]:
         self._require_guardian()
+        self.news.tell(rf_on=True)
         try:
             rf_on()
             self.read_bias()
@@ -193,6 +203,7 @@ class Controller:
                 self.source.rf_off()
             raise
         self.source.rf_off()
+        self.news.tell(rf_on=False)
 
     def capture(self, duration_s: float) -> Capture:
         """With RF on. A capture during which the playback had a gap is retaken."""

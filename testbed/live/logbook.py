@@ -18,6 +18,7 @@ from testbed.config.axes import CurveKey, Setting, by_curve, carrier_and_bias
 from testbed.config.plan import Plan
 from testbed.config.reading import differences
 from testbed.live.control import Controller
+from testbed.live.news import News
 from testbed.live.preflight import Preflight
 from testbed.offline.definitions import DEFINITIONS
 from testbed.offline.point import Point
@@ -121,6 +122,7 @@ class Logbook:
         self._transcript = Transcript()
         self._session: dict[str, Any] = {}
         self._session_name = ""
+        self._news: News | None = None
         self._levels_dbm: dict[tuple[CurveKey, int], dict[int, float]] = defaultdict(dict)  # by index
         self.checked_space = False
         if earlier:
@@ -153,10 +155,12 @@ class Logbook:
             "software": json.dumps(_software()),
         }
         log.commit(self._session_name, self._session)
+        self._news = control.news
+        self._news.publish(self._path, log.attributes["run_id"])
 
     def add(self, record: PointRecord, point: Point) -> None:
         assert self._log
-        stored = replace(record, results=point.to_json()).stored()
+        stored = replace(record, results=point.to_json(), shares=json.dumps(point.shares)).stored()
         self._log.commit(Log.name_of("points", point.index), stored | {"transcript": self._transcript.take()})
         self._remember(record.index, record.setting)
 
@@ -196,6 +200,8 @@ class Logbook:
         """Record how the run ended, and merge. A failure here never hides the run's own."""
         if self._log is None:
             return
+        if self._news:
+            self._news.close()
         status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed" if error else "finished"
         end = {"status": status, "message": str(error or ""), "ended": _now()}
         try:

@@ -68,6 +68,7 @@ def _measure_all(
             watch.bias_for(setting)
             break
     for index, setting in enumerate(_settings(plan, points, taker, book.warn)):
+        control.news.tell(done=index, total=max(planned, index + 1), doing=str(setting))
         progress(index, max(planned, index + 1), str(setting))
         if index in done and done[index].setting == setting:
             points.append(done[index])

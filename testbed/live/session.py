@@ -25,6 +25,7 @@ class Session:
         self._ended = self._shutting_down = False
 
     def beat(self) -> None:
+        self.claim.news.tell()
         if self.claim.guardian:
             self.claim.guardian.beat()
 
@@ -73,6 +74,8 @@ class Session:
             shutdown.insist(lambda: shutdown.attempt(self.rig.reach))
         finally:
             self._shutting_down = False
+        if not shutdown.problems:
+            self.claim.news.tell_down()
         return shutdown
 
     def require_down(self) -> None:
@@ -94,6 +97,7 @@ class Session:
                 return
             self.claim.interrupts.defer()
             self._ended, self.claim.switch_off, shutdown = True, None, None
+            self.claim.news.tell(doing="switching off")
             try:
                 if self._answerable or not self._found_cold():
                     shutdown = self._shut_down()
