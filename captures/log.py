@@ -101,6 +101,14 @@ class Log:
         """Which "points", "probes" or "sessions" there are, in order."""
         return sorted(int(name.split("/")[1]) for name in self._names if name.startswith(f"{series}/"))
 
+    def size_bytes(self) -> int:
+        """Of the log and its parts, as they are now."""
+        total = 0
+        for path in [self.path, *_listing(parts_folder(self.path))]:
+            with contextlib.suppress(FileNotFoundError):  # merged meanwhile
+                total += path.stat().st_size
+        return total
+
     @staticmethod
     def name_of(series: str, number: int) -> str:
         return f"{series}/{number:05d}"

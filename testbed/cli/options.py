@@ -53,7 +53,7 @@ workers = several(
         "--jobs",
         type=click.IntRange(1, 256),
         metavar="N",
-        help="Local processes to use. Default: one; for paper, one a core.",
+        help="Local processes to use. Default: one a core, where that pays.",
     ),
     click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler whose workers see the same files."),
 )

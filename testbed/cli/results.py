@@ -1,14 +1,15 @@
 """Commands that work on logs, and the paper's study. None loads a driver."""
 
 import logging
-import os
 import sys
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from testbed.cli import options
+from testbed.cli.bench import OWN_PROCESS
 from testbed.cli.options import PATH, example
 
 if TYPE_CHECKING:
@@ -22,11 +23,28 @@ _logs = options.several(
 )
 
 
-def _analysed(
-    logs: tuple[Path, ...], overrides: tuple[str, ...], jobs: int | None, scheduler: str | None
-) -> list["Run"]:
+def _analyse(runs: list["Run"], jobs: int | None, scheduler: str | None, *needed_next: str) -> None:
+    """``needed_next`` are modules to import while the workers are busy."""
+    from testbed.parallel import Local, can_fork, open_mapper
+
+    def import_next() -> None:
+        for name in ("scipy.interpolate", *needed_next):
+            import_module(name)
+
+    if not scheduler and click.get_current_context().obj == OWN_PROCESS and can_fork():
+        for run in runs:
+            run.analyze(Local(jobs, fork=True, meanwhile=import_next))
+    elif jobs or scheduler:
+        with open_mapper(jobs or 1, scheduler) as mapper:
+            for run in runs:
+                run.analyze(mapper)
+    else:
+        for run in runs:
+            run.analyze()
+
+
+def _opened(logs: tuple[Path, ...], overrides: tuple[str, ...]) -> list["Run"]:
     from testbed.offline.run import Run, find_logs
-    from testbed.parallel import open_mapper
 
     runs = []
     for path in find_logs(logs):
@@ -38,9 +56,6 @@ def _analysed(
             _log.warning("left out: %s", error)  # one bad file in a folder must not hide the rest
     if not runs:
         raise ValueError("none of the logs could be read")
-    with open_mapper(jobs or 1, scheduler) as mapper:
-        for run in runs:
-            run.analyze(mapper)
     return runs
 
 
@@ -61,12 +76,14 @@ def analyze(
     as_csv: bool,
 ) -> None:
     """Work out the results from the raw captures of logs, or of folders of them."""
+    if as_json and as_csv:
+        raise click.UsageError("give --json or --csv, not both")
+    runs = _opened(logs, overrides)
+    _analyse(runs, jobs, scheduler, "testbed.cli.show")
+
     from testbed.cli import show
     from testbed.offline import exports, tables
 
-    if as_json and as_csv:
-        raise click.UsageError("give --json or --csv, not both")
-    runs = _analysed(logs, overrides, jobs, scheduler)
     for run in runs:
         if as_json or as_csv:
             for note in tables.cautions(run):
@@ -96,10 +113,14 @@ def report(
 ) -> None:
     """Write a self-contained HTML report. Several logs are overlaid, with a trend over time."""
     from captures.atomic import refuse_overwrite
-    from testbed.report import write_report
 
     refuse_overwrite(output, force)
-    write_report(_analysed(logs, overrides, jobs, scheduler), output, figures=figures, force=force)
+    runs = _opened(logs, overrides)
+    _analyse(runs, jobs, scheduler, "testbed.report")
+
+    from testbed.report import write_report
+
+    write_report(runs, output, figures=figures, force=force)
     _log.info("Wrote %s", output)
 
 
@@ -116,8 +137,17 @@ def report(
     metavar="KEY=VALUE",
     help="power_db, papr_db, evm_db, aclr_db, mask_db, efficiency_percent, ber_ratio or sigmas. May be repeated.",
 )
+@options.workers
 @options.force
-def compare(baseline: Path, log: Path, junit: Path | None, tolerances: tuple[str, ...], force: bool) -> None:
+def compare(
+    baseline: Path,
+    log: Path,
+    junit: Path | None,
+    tolerances: tuple[str, ...],
+    jobs: int | None,
+    scheduler: str | None,
+    force: bool,
+) -> None:
     """Judge a run against a baseline. Exits 1 on a regression or a missing point."""
     from captures.atomic import atomic_write, refuse_overwrite
     from testbed.cli import show
@@ -127,8 +157,9 @@ def compare(baseline: Path, log: Path, junit: Path | None, tolerances: tuple[str
 
     if junit:
         refuse_overwrite(junit, force)
-    run = Run(log)
-    found = compare_runs(Run(baseline), run, Tolerances.parse(tolerances))
+    run, earlier, allowed = Run(log), Run(baseline), Tolerances.parse(tolerances)
+    _analyse([earlier, run], jobs, scheduler)
+    found = compare_runs(earlier, run, allowed)
     if junit:
         junit.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(junit) as temporary:
@@ -168,11 +199,11 @@ def paper(
     from captures.atomic import refuse_overwrite
     from testbed.cli import show
     from testbed.paper import DEFAULT_BLOCKS, OUTPUT_FILES, run_paper
-    from testbed.parallel import open_mapper
+    from testbed.parallel import cores, open_mapper
 
     for name in OUTPUT_FILES:
         refuse_overwrite(output / name, force)
-    with open_mapper(jobs or os.cpu_count() or 1, scheduler) as mapper, show.progress() as progress:
+    with open_mapper(jobs or cores(), scheduler) as mapper, show.progress() as progress:
         run_paper(output, blocks=blocks or DEFAULT_BLOCKS, seed=seed, mapper=mapper, progress=progress)
     show.line(f"Report: {(output / 'index.html').resolve()}")
 

@@ -22,7 +22,7 @@ from testbed.offline.costs import Costs, costs_of, recorded_costs
 from testbed.offline.plateaus import flag_plateaus
 from testbed.offline.point import Details, Point, analyse_point, examine, unmeasured
 from testbed.offline.twins import flag_worse_twins
-from testbed.parallel import Mapper
+from testbed.parallel import Local, Mapper
 from testbed.playing import Playable, PlayedFile, PlayedFrame
 from testbed.recorded import restore_frame
 from testbed.records import FileRecord, FrameRecord, PointRecord, Probe, stored_probe
@@ -31,6 +31,8 @@ from waveforms.schemes import SCHEMES, Scheme
 
 _BULK = ("rf_record_v", "transcript")
 _CHUNK = 12
+# Unless the user says how many workers, each has to earn its start, and their captures have to fit in memory.
+_POINTS_A_WORKER, _MOST_WORKERS, _MOST_BYTES_AT_ONCE = 8, 8, 100_000_000
 _NEAR_LIMIT_DB = 0.5
 # A run's warnings that name one of these were about the settings beside it, and lapse when those are changed.
 _RESTING_ON: dict[str, Callable[[Plan], object]] = {
@@ -192,15 +194,27 @@ class Run:
     def _planned(self) -> list[Setting]:
         return self.plan.settings()
 
-    def analyze(self, mapper: Mapper = map) -> list[Point]:
-        """Every point's results, in plan order. They are worked out once."""
+    def _workers_worth(self) -> int:
+        count = len(self.indices)
+        fitting = _MOST_BYTES_AT_ONCE * count // max(self._log.size_bytes(), 1)
+        return min(count // _POINTS_A_WORKER, _MOST_WORKERS, fitting)
+
+    def analyze(self, mapper: Mapper | None = None) -> list[Point]:
+        """Every point's results, in plan order. They are worked out once, and ``mapper`` never changes them.
+
+        By default a long log is shared among threads. With ``map``, all is done on the caller's.
+        """
         if self._points is None:
-            indices, path = self.indices, self.path.resolve()
-            chunks = [indices[first : first + _CHUNK] for first in range(0, len(indices), _CHUNK)]
+            indices = self.indices
+            if mapper is None:  # a user's scheme need not be safe in threads
+                mapper = map if self._scheme_classes else Local()
             if mapper is map:
                 found = [self.point(index) for index in indices]
+            elif isinstance(mapper, Local):
+                found = mapper(self.point, indices, self._workers_worth())
             else:
-                tasks = [(path, self._overrides, chunk) for chunk in chunks]
+                chunks = [indices[first : first + _CHUNK] for first in range(0, len(indices), _CHUNK)]
+                tasks = [(self.path.resolve(), self._overrides, chunk) for chunk in chunks]
                 found = [point for points in mapper(_analyse_chunk, tasks) for point in points]
             self._points = flag_plateaus(flag_worse_twins(found), self.plan.limits)
         return self._points
