@@ -134,6 +134,24 @@ class Log:
     def read_attributes(self, name: str) -> dict[str, Any]:
         return self._visit(name, read_attributes)
 
+    def attributes_of(self, names: list[str], keys: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+        """A few attributes of many groups, with the log opened once. A damaged group gets none."""
+
+        def pick(group: Any) -> dict[str, Any]:
+            attributes = group.attrs
+            return {key: attributes[key] for key in keys if key in attributes}
+
+        found: dict[str, dict[str, Any]] = {}
+        with contextlib.suppress(*_UNREADABLE), _open(self.path) as file:
+            for name in names if file.attrs["run_id"] == self.attributes["run_id"] else ():
+                with contextlib.suppress(*_UNREADABLE):
+                    if not self._part(name).exists():
+                        found[name] = pick(file[name])
+        for name in set(names) - set(found):
+            with contextlib.suppress(DamagedError):
+                found[name] = self._visit(name, pick)
+        return {name: found.get(name, {}) for name in names}
+
 
 def _listing(folder: Path) -> list[Path]:
     try:
