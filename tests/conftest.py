@@ -1,3 +1,4 @@
+import itertools
 import os
 import tempfile
 from pathlib import Path
@@ -8,10 +9,18 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import settings
 
+from tests.drivers.usrp.virtual_radio import run_isolated  # noqa: F401
+from tests.scheduling import Scheduling
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("FRFDM_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+_NUMBERS = itertools.count()
+
+
+def pytest_addoption(pluginmanager):
+    pluginmanager.register(Scheduling())
 
 
 @pytest.fixture(scope="session")
@@ -25,9 +34,11 @@ def data():
 @pytest.fixture(autouse=True)
 def own_locks(tmp_path_factory, monkeypatch):
     """Locks and stops go by address, and the emulators' ports are used again by later tests."""
-    folder = str(tmp_path_factory.mktemp("tmp"))
-    monkeypatch.setenv("TMPDIR", folder)
-    monkeypatch.setattr(tempfile, "tempdir", folder)
+    # Not by mktemp, which lists all earlier folders. Chromium's sockets need a short path.
+    folder = tmp_path_factory.getbasetemp() / "t" / str(next(_NUMBERS))
+    folder.mkdir(parents=True)
+    monkeypatch.setenv("TMPDIR", str(folder))
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
 
 
 @pytest.hookimpl(wrapper=True)

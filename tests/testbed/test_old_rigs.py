@@ -17,7 +17,6 @@ def reference(tmp_path_factory):
     ).analyze()
 
 
-@pytest.mark.xdist_group("old rigs")
 @pytest.mark.parametrize(
     ("rig", "changes"),
     [

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import testbed
-from tests.drivers.usrp.virtual_radio import run_isolated  # noqa: F401
 from tests.testbed.helpers import run_in, run_words
 
 SCHEMES = "sweep.schemes=ofdm,clipping,da-frfdm,dft-s-ofdm,ofdm-cfr"  # six waveforms, since the last is tuned
@@ -38,7 +37,6 @@ def reference(tmp_path_factory):
     ).analyze()
 
 
-@pytest.mark.xdist_group("rigs")
 @pytest.mark.parametrize("rig", ["usrp", "vsg-scope", "vsg-analyser"])
 def test_a_mocked_rig_agrees_with_the_simulated_one(rig, reference, tmp_path):
     run = run_in(tmp_path, SCHEMES, rig=rig)
@@ -78,8 +76,7 @@ retries = 8
 
 
 @pytest.mark.pyuhd
-@pytest.mark.xdist_group("rigs")
-def test_a_whole_plan_through_real_pyuhd(run_isolated, reference, tmp_path):  # noqa: F811
+def test_a_whole_plan_through_real_pyuhd(run_isolated, reference, tmp_path):
     bench, _ = testbed.write_rig(tmp_path, "usrp")
     bench.write_text(VIRTUAL_RADIO)  # its limiter is the same Rapp amplifier
     done = run_isolated(

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.drivers.usrp.virtual_radio import DEBIAN_UHD, run_isolated  # noqa: F401
+from tests.drivers.usrp.virtual_radio import DEBIAN_UHD
 
 pytestmark = [
     pytest.mark.pyuhd,
@@ -15,6 +15,6 @@ pytestmark = [
 
 
 @pytest.mark.parametrize("like", ["itself", "hackrf"])
-def test_levels_faults_and_fresh_samples(run_isolated, like):  # noqa: F811
+def test_levels_faults_and_fresh_samples(run_isolated, like):
     done = run_isolated([sys.executable, "-m", "tests.drivers.soapy.scenarios", like])
     assert done.returncode == 0, done.stderr

@@ -6,7 +6,6 @@ from drivers.usrp.receiver import UsrpReceiver
 from drivers.usrp.source import UsrpSource
 from drivers.usrp.stand_in import StandIn
 from tests.drivers.usrp.rig import Rig
-from tests.drivers.usrp.virtual_radio import run_isolated  # noqa: F401
 
 # Clocks and oscillators that agree, so that a capture is the waveform itself.
 IN_STEP = Simulation(

@@ -1,4 +1,4 @@
-"""Real pyuhd with a virtual radio behind it. A test module anywhere may import the fixture."""
+"""Real pyuhd with a virtual radio behind it."""
 
 import os
 import shutil
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from filelock import FileLock
 
 HERE = Path(__file__).resolve().parent
 DEBIAN_UHD = Path("/usr/lib/python3/dist-packages/uhd")
@@ -22,6 +23,17 @@ def _works(*argv, text=""):
 def _need(found, what):
     if not found:
         pytest.skip(f"the tests on the virtual radio need {what}")
+
+
+def _build_radio(base):
+    """Once for all workers, whose folders lie side by side. Returns the folder of the module."""
+    modules = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "soapy"
+    with FileLock(modules.with_suffix(".lock")):
+        if not (built := modules / "libvloop.so").exists():
+            modules.mkdir(exist_ok=True)
+            flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-pthread"]
+            subprocess.run(["g++", *flags, HERE / "vloop.cpp", "-o", built, "-lSoapySDR"], check=True)
+    return modules
 
 
 @pytest.fixture(scope="session")
@@ -40,11 +52,7 @@ def run_isolated(tmp_path_factory):
     unshare = next((["unshare", flag] for flag in ("-n", "-rn") if _works("unshare", flag, "true")), None)
     _need(unshare, "unshare, and the right to make a network namespace")
 
-    modules, packages = tmp_path_factory.mktemp("soapy"), tmp_path_factory.mktemp("pyuhd")
-    flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-pthread"]
-    subprocess.run(
-        ["g++", *flags, HERE / "vloop.cpp", "-o", modules / "libvloop.so", "-lSoapySDR"], check=True
-    )
+    modules, packages = _build_radio(tmp_path_factory.getbasetemp()), tmp_path_factory.mktemp("pyuhd")
     (packages / "uhd").symlink_to(DEBIAN_UHD)  # alone: its neighbours include another numpy
     for file in (*DEBIAN_UHD.parent.glob("SoapySDR.py"), *DEBIAN_UHD.parent.glob("_SoapySDR.*")):
         (packages / file.name).symlink_to(file)
