@@ -3,6 +3,7 @@
 Every text is plain text, and may be a user's.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -134,3 +135,13 @@ class Chart:
     caption: str
     panels: tuple[Panel, ...] = ()
     legend: tuple[Key, ...] = ()
+    wide: bool = False  # takes a page's width even with one panel
+
+
+def joined(name: str, title: str, charts: Sequence[Chart], caption: str | None = None) -> Chart:
+    """The panels of several charts side by side, with one legend."""
+    panels = tuple(panel for chart in charts for panel in chart.panels)
+    if caption is None or not panels:
+        caption = " ".join(dict.fromkeys(chart.caption for chart in charts))
+    legend = tuple(dict.fromkeys(key for chart in charts for key in chart.legend))
+    return Chart(name, title, caption, panels, legend)
