@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from testbed.config.setup import Setup, load_setup
     from testbed.demo import run_demo
     from testbed.live.calibrate import calibrate_bench
+    from testbed.live.checking import check_bench
     from testbed.live.off import switch_off
-    from testbed.live.preflight import check_bench
     from testbed.live.runner import run_plan
     from testbed.live.safety import UnsafeError
     from testbed.live.selftest import SelfTest, replay_selftest, selftest_bench
@@ -36,7 +36,7 @@ _HOMES = {
     "demo": ["run_demo"],
     "live.calibrate": ["calibrate_bench"],
     "live.off": ["switch_off"],
-    "live.preflight": ["check_bench"],
+    "live.checking": ["check_bench"],
     "live.runner": ["run_plan"],
     "live.safety": ["UnsafeError"],
     "live.selftest": ["SelfTest", "replay_selftest", "selftest_bench"],

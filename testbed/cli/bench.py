@@ -94,13 +94,14 @@ def init(folder: Path, rig: str, radio: str | None, standard: str | None, force:
 @click.argument("plan", type=PATH, required=False)
 @_bench
 def check(plan: Path | None, bench: Path, mock: bool, overrides: tuple[str, ...]) -> None:
-    """Identify each instrument, and show the levels and margins, with RF off."""
+    """Identify each instrument, and show the levels, margins, duration and disk, with RF off."""
     from testbed.cli import show
     from testbed.config.setup import load_setup
-    from testbed.live.preflight import check_bench
+    from testbed.live.checking import check_bench
     from testbed.offline.tables import Rows, number
 
-    checked = check_bench(load_setup(bench, plan, overrides), mock=mock)
+    setup = load_setup(bench, plan, overrides)
+    checked = check_bench(setup, mock=mock)
     show.line(f"The bench is {checked.mode}, and RF is off. Calibration: {checked.calibration or 'none'}.")
     show.rows(Rows("Instruments", ["Role", "Identity"], list(checked.identities.items())))
     rows = [
@@ -114,9 +115,18 @@ def check(plan: Path | None, bench: Path, mock: bool, overrides: tuple[str, ...]
         for s in checked.stations
     ]
     title = (
-        "Peak levels at the plan's highest drive" if plan else "Peak levels at the most drive that is allowed"
+        "Peak levels at the plan's highest drive"
+        if setup.plan and not setup.plan.sweep.chooses_levels
+        else "Peak levels at the most drive that is allowed"
     )
     show.rows(Rows(title, ["Where", "Peak, dBm", "Limit, dBm", "Margin, dB", "Limit"], list(rows)))
+    if cost := checked.estimate:
+        show.line()
+        show.line(
+            f"About {cost.points} points. On real instruments they take about {show.duration(cost.duration_s)}, if "
+            f"those are as quick as is usual. The log takes about {cost.log_bytes / 1e6:,.0f} MB, and needs "
+            f"{cost.free_bytes / 1e6:,.0f} MB free."
+        )
 
 
 def _ask(step: str) -> None:
@@ -187,7 +197,15 @@ def run(
     setup = load_setup(bench, plan, overrides)
     _heed_off(setup, mock)
     with show.progress() as progress:
-        measured = run_plan(setup, output, mock=mock, resume=resume, force=force, progress=progress)
+        measured = run_plan(
+            setup,
+            output,
+            mock=mock,
+            resume=resume,
+            force=force,
+            progress=progress,
+            time_left=progress.time_left,
+        )
     show.results(measured, every_point=False)
     _log.info("Every point: testbed analyze %s    Figures: testbed report %s -o report.html", output, output)
 

@@ -3,14 +3,17 @@
 import contextlib
 import json
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 from rich import box
 from rich.cells import cell_len
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, Task, TextColumn, TimeRemainingColumn
 from rich.table import Table
+from rich.text import Text
 
 from testbed.offline import headline, tables
 from testbed.offline.run import Run
@@ -106,30 +109,57 @@ def results(run: Run, *, every_point: bool) -> None:
         line("\n".join(notes))
 
 
-@contextlib.contextmanager
-def progress() -> Iterator[Callable[..., None]]:
+def duration(duration_s: float) -> str:
+    """As roughly as it is known."""
+    if duration_s < 90:
+        return f"{max(5 * round(duration_s / 5), 5)} s"
+    return f"{duration_s / 60:.0f} min" if duration_s < 5400 else f"{duration_s / 3600:.1f} h"
+
+
+class _TimeLeft(TimeRemainingColumn):
+    """A run's own estimate if it gives one, since its points do not take equally long."""
+
+    def render(self, task: Task) -> Text:
+        if (end_s := task.fields.get("end_s")) is None:
+            return super().render(task)
+        return Text(
+            f"{timedelta(seconds=max(round(end_s - time.monotonic()), 0))} left", "progress.remaining"
+        )
+
+
+class Bar:
     """A bar on a terminal; in a file, a line for each tenth."""
-    console, shown = _console(stderr=True), [-1]
-    columns = (
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeRemainingColumn(),
-        TextColumn("{task.description}", markup=False),
-    )
-    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-    task = bar.add_task("preparing", total=None)
 
-    def update(done: int, total: int, what: str = "") -> None:
-        bar.update(task, completed=done, total=total, description=tables.printable(what))
-        if bar.disable and (tenth := 10 * done // total) > shown[0]:
-            shown[0] = tenth
+    def __init__(self) -> None:
+        console, self._shown, self._left = _console(stderr=True), -1, ""
+        columns = (
+            BarColumn(),
+            MofNCompleteColumn(),
+            _TimeLeft(),
+            TextColumn("{task.description}", markup=False),
+        )
+        self.display = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+        self._task = self.display.add_task("preparing", total=None)
+
+    def time_left(self, left_s: float) -> None:
+        self.display.update(self._task, end_s=time.monotonic() + left_s)
+        self._left = f" (about {duration(left_s)} left)"
+
+    def __call__(self, done: int, total: int, what: str = "") -> None:
+        self.display.update(self._task, completed=done, total=total, description=tables.printable(what))
+        if self.display.disable and (tenth := 10 * done // total) > self._shown:
+            self._shown, left = tenth, self._left if done < total else ""
             with contextlib.suppress(OSError):
-                print(f"{done}/{total} {tables.printable(what)}", file=sys.stderr, flush=True)
+                print(f"{done}/{total} {tables.printable(what)}{left}", file=sys.stderr, flush=True)
 
-    bar.start()
+
+@contextlib.contextmanager
+def progress() -> Iterator[Bar]:
+    bar = Bar()
+    bar.display.start()
     try:
-        yield update
+        yield bar
     finally:
         with contextlib.suppress(OSError):  # after a hang-up there is no terminal to tidy
-            if not bar.disable:
-                bar.stop()
+            if not bar.display.disable:
+                bar.display.stop()

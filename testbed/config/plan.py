@@ -44,6 +44,10 @@ def _distinct(values: list[Any]) -> list[Any]:
     return values
 
 
+def _unless_dropped(value: Any) -> Any:
+    return None if value is False else value
+
+
 Names = Annotated[list[str], BeforeValidator(_names), AfterValidator(_distinct)]
 _Listed = BeforeValidator(as_list), AfterValidator(_distinct)
 Levels = Annotated[list[Annotated[float, Field(ge=-200, le=100)]], _Listed[0], _Listed[1]]
@@ -76,8 +80,9 @@ class Sweep(Table):
     schemes: Names = ALL_SCHEMES
     modulations: Names = ["64qam"]
     frequencies_hz: Carriers
-    input_dbm: Levels | None = None
-    output_dbm: Levels | None = None
+    input_dbm: Annotated[Levels | None, BeforeValidator(_unless_dropped)] = None
+    output_dbm: Annotated[Levels | None, BeforeValidator(_unless_dropped)] = None
+    highest_input_dbm: float | None = Field(default=None, ge=-200, le=100)
     predistortion: Annotated[list[bool], _Listed[0], _Listed[1]] = [False]
     repeats: int = Field(default=1, ge=1)
     drain_v: Positives | None = None
@@ -85,13 +90,22 @@ class Sweep(Table):
 
     @model_validator(mode="after")
     def _one_kind_of_level(self) -> Self:
-        if (self.input_dbm is None) == (self.output_dbm is None):
-            raise ValueError("give either input_dbm or output_dbm")
+        if self.input_dbm and self.output_dbm:
+            raise ValueError(
+                "give either input_dbm or output_dbm; with neither, the run chooses its own levels"
+            )
+        if self.highest_input_dbm is not None and max(self.input_dbm or [-math.inf]) > self.highest_input_dbm:
+            raise ValueError(f"input_dbm goes over highest_input_dbm = {self.highest_input_dbm:g}")
         return self
 
     @property
+    def chooses_levels(self) -> bool:
+        """Whether the plan asks only for the answer."""
+        return not self.levels_dbm
+
+    @property
     def swept(self) -> Literal["input", "output"]:
-        return "output" if self.input_dbm is None else "input"
+        return "input" if self.output_dbm is None else "output"
 
     @property
     def levels_dbm(self) -> list[float]:
@@ -267,14 +281,22 @@ class Plan(Table):
                 raise ValueError("the frame holds NaN or infinite samples")
         return frame
 
-    def settings(self) -> list[Setting]:
-        """The points in order."""
+    def _settings_at(self, levels_dbm: Sequence[float], kind: str) -> list[Setting]:
         played = [self._played[name] for name in self.waveforms]
+        axes = {name: self.sweep.values_of(AXIS[name]) for name in SWEEP_ORDER} | {"level_dbm": levels_dbm}
         return [
-            Setting(**dict(zip(SWEEP_ORDER, values, strict=True)), scheme=each.scheme, tuning=each.tuning)
-            for values in product(*(self.sweep.values_of(AXIS[name]) for name in SWEEP_ORDER))
+            Setting(**dict(zip(axes, values, strict=True)), scheme=each.scheme, tuning=each.tuning, kind=kind)
+            for values in product(*axes.values())
             for each in played
         ]
+
+    def settings(self) -> list[Setting]:
+        """The points in order. A plan without levels has none until it runs."""
+        return self._settings_at(self.sweep.levels_dbm, "sweep")
+
+    def curves(self) -> list[Setting]:
+        """One for each curve and repeat, in order, whose level is still to be chosen."""
+        return self._settings_at([0.0], "search")
 
 
 def single_frame_plan(scheme: str, modulation: str, blocks: int, seed: int, overrides: Iterable[str]) -> Plan:

@@ -22,6 +22,7 @@ from testbed.live.capturing import ranged_burst, with_noise
 from testbed.live.claim import claim_bench
 from testbed.live.control import Controller, take_bench
 from testbed.live.file_waveforms import fit_to_bench, read_waveform
+from testbed.live.headroom import starting_input_dbm
 from testbed.live.interrupts import Interrupts
 from testbed.live.leakage import Leakage, milliwatts
 from testbed.live.preflight import LOW_PEAK_DBM, calibration_path, declared_levels, require_served
@@ -261,11 +262,13 @@ def calibrate_bench(
     path.parent.mkdir(parents=True, exist_ok=True)
     frequencies_hz = sorted(plan.sweep.frequencies_hz)
     frame = _frame(plan, plan.waveform.numerology)
-    top_dbm = plan.sweep.top_input_dbm(bench.amplifier.gain_db)
     chain, signal = Chain.of(bench, setup.bench_path.parent), Signal.of(frame)
-    drives = [
-        Drive(hz, top_dbm, signal.crest_db, signal.bandwidth_hz, "calibrating") for hz in frequencies_hz
-    ]
+    drives = [Drive(hz, 0.0, signal.crest_db, signal.bandwidth_hz, "calibrating") for hz in frequencies_hz]
+    if plan.sweep.chooses_levels:
+        top_dbm = min(starting_input_dbm(plan.sweep, chain, drive) for drive in drives)
+    else:
+        top_dbm = plan.sweep.top_input_dbm(bench.amplifier.gain_db)
+    drives = [replace(drive, input_dbm=top_dbm) for drive in drives]
     chain.require_safe(drives)
 
     with (

@@ -176,7 +176,9 @@ def warn_of_own_leakage(plan: Plan, playables: Mapping[str, Playable], warn: War
         )
 
 
-def warn_of_mask(plan: Plan, playables: Mapping[str, Playable], chain: Chain, warn: Warn) -> None:
+def warn_of_mask(
+    plan: Plan, playables: Mapping[str, Playable], chain: Chain, drives: Sequence[Drive], warn: Warn
+) -> None:
     """Of limits in dBm without a calibration, and of waveforms that miss the mask as played, or are too short."""
     if (mask := mask_of(plan.limits.mask)) is None:
         return
@@ -184,7 +186,7 @@ def warn_of_mask(plan: Plan, playables: Mapping[str, Playable], chain: Chain, wa
         chain.calibration and chain.calibration.has_sensor
     ):
         warn(UNCALIBRATED_MASK)
-    lowest_dbm = min(plan.sweep.levels_dbm) + (
+    lowest_dbm = min(plan.sweep.levels_dbm or [drive.input_dbm for drive in drives]) + (
         chain.bench.amplifier.gain_db if plan.sweep.swept == "input" else 0.0
     )
     missing = []

@@ -5,6 +5,8 @@ import json
 import logging
 import platform
 from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
@@ -14,20 +16,19 @@ from typing import Any
 
 from captures.log import DamagedError, Log, LogWriter, require_space
 from drivers.transcript import Transcript
-from testbed.config.axes import CurveKey, Setting, by_curve, carrier_and_bias
-from testbed.config.plan import Plan
+from testbed.config.axes import CurveKey, Setting
 from testbed.config.reading import differences
+from testbed.live.budget import estimate
 from testbed.live.control import Controller
 from testbed.live.news import News
+from testbed.live.points import Outcome
 from testbed.live.preflight import Preflight
 from testbed.offline.definitions import DEFINITIONS
-from testbed.offline.point import Point
 from testbed.offline.run import Run, frame_name
 from testbed.playing import PlayedFile
 from testbed.records import Burst, PointRecord, Probe
 
 _log = logging.getLogger("testbed")
-_PROBES_A_VISIT = 6
 _MOST_LOOKED_BACK = 3  # levels; one further off is no better a start than none
 _PACKAGES = ("frfdm-testbed", "numpy", "scipy", "h5py", "numba", "pyvisa", "pyvisa-py", "pyserial")
 
@@ -93,26 +94,6 @@ def require_unchanged(earlier: Run, now: dict[str, Any]) -> None:
         )
 
 
-def _bytes_needed(flight: Preflight, plan: Plan, done: int, path: Path) -> int:
-    """Twice the finished log, which the final merge copies."""
-    sweep, playables = plan.sweep, flight.playables.values()
-    played = sum(len(each.samples) for each in playables) / len(playables)
-    captured = sum(each.capture_s(plan.capture.averages) * each.sample_rate_hz for each in playables) / len(
-        playables
-    )
-    samples = captured + 20_000 + (played + 5000 if True in sweep.predistortion else 0)
-    points = len(settings := plan.settings())
-    if plan.limits.search:
-        points += 4 * len(by_curve(settings))
-    places = len(set(map(carrier_and_bias, settings)))
-    probes = _PROBES_A_VISIT * (places * sweep.repeats if places > 1 else 1)
-    look = max(signal.likeness.look_s * signal.sample_rate_hz for signal in flight.signals.values())
-    header = probes * (8 * min(look, captured) + 30_000) + (
-        0 if path.exists() else 12 * played * len(playables)
-    )
-    return int((8 * samples + 30_000) * (2 * points - done) + 2 * header)
-
-
 class Logbook:
     """Nothing is written until ``begin``, so a run that is refused leaves the disk as it was."""
 
@@ -123,6 +104,7 @@ class Logbook:
         self._session: dict[str, Any] = {}
         self._session_name = ""
         self._news: News | None = None
+        self._worker = ThreadPoolExecutor(1, "analysing and committing")
         self._levels_dbm: dict[tuple[CurveKey, int], dict[int, float]] = defaultdict(dict)  # by index
         self.checked_space = False
         if earlier:
@@ -134,8 +116,7 @@ class Logbook:
 
     def require_space(self, done: int) -> None:
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        flight = self._flight
-        require_space(self._path.parent, _bytes_needed(flight, flight.setup.require_plan(), done, self._path))
+        require_space(self._path.parent, estimate(self._flight, done).free_bytes)
         self.checked_space = True
 
     def begin(self, control: Controller) -> None:
@@ -158,11 +139,22 @@ class Logbook:
         self._news = control.news
         self._news.publish(self._path, log.attributes["run_id"])
 
-    def add(self, record: PointRecord, point: Point) -> None:
-        assert self._log
-        stored = replace(record, results=point.to_json(), shares=json.dumps(point.shares)).stored()
-        self._log.commit(Log.name_of("points", point.index), stored | {"transcript": self._transcript.take()})
+    def add(self, record: PointRecord, analyse: Callable[[], Outcome]) -> Future[Outcome]:
+        """Analyse a point and commit it, in another thread."""
+        log, transcript = self._log, self._transcript.take()
+        assert log
+
+        def keep() -> Outcome:
+            point, error = analyse()
+            point = replace(
+                point, options=self._flight.setup.require_plan().options_of(record.setting.waveform)
+            )
+            stored = replace(record, results=point.to_json(), shares=json.dumps(point.shares)).stored()
+            log.commit(Log.name_of("points", point.index), stored | {"transcript": transcript})
+            return point, error
+
         self._remember(record.index, record.setting)
+        return self._worker.submit(keep)
 
     def _remember(self, index: int, setting: Setting) -> None:
         self._levels_dbm[CurveKey.of(setting), setting.repeat][index] = setting.level_dbm
@@ -200,6 +192,7 @@ class Logbook:
         """Record how the run ended, and merge. A failure here never hides the run's own."""
         if self._log is None:
             return
+        self._worker.shutdown()  # a capture that has been taken is kept, however the run ends
         if self._news:
             self._news.close()
         status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed" if error else "finished"

@@ -1,17 +1,19 @@
 """Measure one point: level or servo, predistortion if the plan asks, and the live analysis."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from calibration.predistortion import Predistorter
 from drivers.roles import UnsupportedError
-from testbed.config.axes import Setting
+from testbed.config.axes import Setting, carrier_and_bias
 from testbed.config.masks import mask_of
 from testbed.live.control import Controller
 from testbed.live.linearising import Lineariser, Round
-from testbed.live.preflight import Preflight
+from testbed.live.preflight import LOW_PEAK_DBM, Preflight
 from testbed.live.safety import Signal
 from testbed.live.scores import Score
 from testbed.live.servo import START_BELOW_DB, TOLERANCE_DB, Landing, servo
@@ -29,13 +31,19 @@ _SPARE_DB = 0.25  # later bursts may show a little more gain than the first
 _MOST_FOLLOWED_DB = 0.5  # by which the input rises in one round of learning
 
 
+Outcome = tuple[Point, ReceiveError | None]  # with why it has no metrics, if it has none
+
+
 @dataclass(frozen=True, eq=False)
 class Taken:
     burst: Burst
     played: Complex | None  # when it is not the waveform itself
-    details: Details | None
-    error: ReceiveError | None = None
+    examined: Callable[[], Details | ReceiveError]  # worked out once, and only when it is asked for
     landing: Landing | None = None
+
+    @property
+    def details(self) -> Details | None:
+        return found if isinstance(found := self.examined(), Details) else None
 
     @property
     def output_dbm(self) -> float | None:
@@ -60,10 +68,22 @@ class PointTaker:
             signal, setting, input_dbm, playable.capture_s(capturing.averages), capturing
         )
         played = None if signal.samples is playable.samples else signal.samples
-        try:
-            return Taken(burst, played, examine(burst, playable, self._plan.analysis, played))
-        except ReceiveError as error:
-            return Taken(burst, played, None, error)
+
+        @cache
+        def examined() -> Details | ReceiveError:
+            try:
+                return examine(burst, playable, self._plan.analysis, played)
+            except ReceiveError as error:
+                return error
+
+        return Taken(burst, played, examined)
+
+    def make_ready(self, setting: Setting, last: Setting) -> None:
+        """Load a point's waveform ahead of its turn, unless that takes a retune, which may need a burst."""
+        signal = self._flight.signals[setting.waveform, setting.modulation]
+        same_place = carrier_and_bias(setting) == carrier_and_bias(last)
+        if same_place and not self._control.needs_bias_down(signal, setting.frequency_hz):
+            self._control.load(signal, setting.frequency_hz)
 
     def highest_input_dbm(self, setting: Setting) -> float:
         """Within the bench file's limits, less any gain that it did not declare, and within the source's range."""
@@ -75,6 +95,8 @@ class PointTaker:
         duration_s = self._flight.playables[key].capture_s(1)
         if excess_db := self._watch.excess_db(signal, setting, drive.input_dbm, duration_s):
             highest_dbm -= excess_db + _SPARE_DB
+        if (own_dbm := self._plan.sweep.highest_input_dbm) is not None:
+            highest_dbm = min(highest_dbm, own_dbm)
         to_peak_db = crest_db - control.chain.input_gain_db(setting.frequency_hz)
 
         def can_play(input_dbm: float) -> bool:
@@ -88,7 +110,8 @@ class PointTaker:
 
         if can_play(highest_dbm):
             return highest_dbm
-        low_dbm = min(drive.input_dbm, highest_dbm)  # the plan's own top, which has been checked
+        checked_dbm = LOW_PEAK_DBM - crest_db if self._plan.sweep.chooses_levels else math.inf
+        low_dbm = min(drive.input_dbm, checked_dbm, highest_dbm)  # the source has been asked about this one
         for _ in range(10):
             middle_dbm = (low_dbm + highest_dbm) / 2
             low_dbm, highest_dbm = (
@@ -168,8 +191,8 @@ class PointTaker:
         start_dbm = plain.landing.input_dbm if plain.landing else None
         return self._at_level(setting, flight.signals[key], start_dbm), None, learning
 
-    def measure(self, index: int, setting: Setting) -> tuple[PointRecord, Point, ReceiveError | None]:
-        """The point's record for the log, its results, and why it has no metrics if it has none."""
+    def measure(self, index: int, setting: Setting) -> tuple[PointRecord, Callable[[], Outcome]]:
+        """The point's record for the log, and its analysis, which needs no instrument and may run in any thread."""
         key = setting.waveform, setting.modulation
         playable = self._flight.playables[key]
         if world := self._control.rig.world:
@@ -187,6 +210,10 @@ class PointTaker:
             target_reached=taken.landing.reached if taken.landing else None,
             servo_captures=taken.landing.captures if taken.landing else None,
         )
-        if taken.details is None:
-            return record, unmeasured(index, setting, str(taken.error)), taken.error
-        return record, summarise(record, playable, taken.details, self._plan.limits), None
+
+        def analyse() -> Outcome:
+            if isinstance(found := taken.examined(), ReceiveError):
+                return unmeasured(index, setting, str(found)), found
+            return summarise(record, playable, found, self._plan.limits), None
+
+        return record, analyse

@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from itertools import product
@@ -19,13 +19,12 @@ from testbed.config.reading import differences, resolve
 from testbed.config.setup import Setup
 from testbed.live.bias import swept_bias
 from testbed.live.checks import unchecked
-from testbed.live.claim import claim_bench
-from testbed.live.control import Controller, take_bench
+from testbed.live.control import Controller
 from testbed.live.coverage import Coverage, require_sound_bands, warn_of_mask, warn_of_own_leakage
 from testbed.live.file_waveforms import fit_to_bench, read_waveform
-from testbed.live.interrupts import Interrupts
+from testbed.live.headroom import most_input_dbm, starting_input_dbm
 from testbed.live.rig import mode_of
-from testbed.live.safety import Chain, Drive, Signal, Station, UnsafeError
+from testbed.live.safety import Chain, Drive, Signal, UnsafeError
 from testbed.playing import Playable, PlayedFile, PlayedFrame
 
 _log = logging.getLogger("testbed")
@@ -127,6 +126,8 @@ class Preflight:
 
     def _build(self, plan: Plan) -> None:
         sweep, folder, calibration = plan.sweep, self.setup.plan_path.parent, self.chain.calibration
+        if sweep.chooses_levels and not plan.limits.bounds(sweep.modulations[0]):
+            raise ValueError("with every limit dropped there is no answer to climb to; give sweep.input_dbm")
         self.biases = [
             swept_bias(self.setup.bench.bias, *pair) for pair in product(*map(sweep.values_of, BIAS_AXES))
         ]
@@ -154,17 +155,39 @@ class Preflight:
         else:
             self.training[key] = PlayedFrame(plan.frame(*key, self.setup.plan_path.parent, training=True))
 
+    def _drive(self, key: Key, frequency_hz: float, input_dbm: float, label: str) -> Drive:
+        predistorted = True in self.setup.require_plan().sweep.predistortion
+        label = f"{key[0]} {label}{' with predistortion' if predistorted else ''}"
+        return Drive(
+            frequency_hz, input_dbm, self.crest_db(*key, predistorted), self.signals[key].bandwidth_hz, label
+        )
+
+    def start_dbm(self, waveform: str, modulation: str, frequency_hz: float) -> float:
+        """Where a run that chooses its own levels begins."""
+        drive = self._drive((waveform, modulation), frequency_hz, 0.0, "")
+        return starting_input_dbm(self.setup.require_plan().sweep, self.chain, drive)
+
     def _list_drives(self, plan: Plan) -> None:
-        sweep, predistorted = plan.sweep, True in plan.sweep.predistortion
-        top_dbm, self.drives = sweep.top_input_dbm(self.setup.bench.amplifier.gain_db), []
-        for (scheme, modulation), signal in self.signals.items():
-            crest_db = self.crest_db(scheme, modulation, predistorted)
-            label = (
-                f"{scheme} at {max(sweep.levels_dbm):g} dBm{' with predistortion' if predistorted else ''}"
-            )
-            self.drives += [
-                Drive(hz, top_dbm, crest_db, signal.bandwidth_hz, label) for hz in sweep.frequencies_hz
-            ]
+        """The highest that the plan names; or where it names none, the first."""
+        sweep, self.drives = plan.sweep, []
+        for key, hz in product(self.signals, sweep.frequencies_hz):
+            if sweep.chooses_levels:
+                self.drives.append(self._drive(key, hz, self.start_dbm(*key, hz), "at its first level"))
+            else:
+                top_dbm = sweep.top_input_dbm(self.setup.bench.amplifier.gain_db)
+                self.drives.append(self._drive(key, hz, top_dbm, f"at {max(sweep.levels_dbm):g} dBm"))
+
+    @property
+    def highest_drives(self) -> list[Drive]:
+        """A run that chooses its own levels may go as far as the limits allow."""
+        if not (self.setup.plan and (sweep := self.setup.plan.sweep).chooses_levels):
+            return self.drives
+        return [replace(drive, input_dbm=most_input_dbm(sweep, self.chain, drive)) for drive in self.drives]
+
+    def _needed_peak_dbm(self, plan: Plan) -> float:
+        """That the source has to give. A run that chooses its own levels makes do with what it has."""
+        peak_dbm = max(drive.input_dbm + drive.crest_db for drive in self.drives)
+        return min(peak_dbm, LOW_PEAK_DBM) if plan.sweep.chooses_levels else peak_dbm
 
     def crest_db(self, scheme: str, modulation: str, predistorted: bool) -> float:
         """The most that a waveform can have. A predistorter is held to it, on its training payload too."""
@@ -177,7 +200,7 @@ class Preflight:
         return self.chain.at_bias(max(self.biases, key=lambda bias: bias.drain_v if bias else 0.0))
 
     def require_safe(self) -> None:
-        self.worst_chain.require_safe(self.drives)
+        self.worst_chain.require_safe(self.highest_drives)
 
     def ask_instruments(self, control: Controller) -> None:
         """Whether they are the calibrated ones, and can serve every point."""
@@ -197,14 +220,12 @@ class Preflight:
             self._ask_for_waveforms(plan, control)
 
     def _ask_for_waveforms(self, plan: Plan, control: Controller) -> None:
-        peak_dbm = max(drive.input_dbm + drive.crest_db for drive in self.drives)
-
         def serve(peak_dbm: float, rate_hz: float, samples: int, capture_s: float) -> None:
             self._require_covered(plan, rate_hz)
             require_served(control, plan.sweep.frequencies_hz, peak_dbm, rate_hz, samples, capture_s)
 
         # At a low level, so that a level out of range is not taken for the rate's fault.
-        serve_low = partial(serve, min(peak_dbm, LOW_PEAK_DBM))
+        serve_low = partial(serve, min(self._needed_peak_dbm(plan), LOW_PEAK_DBM))
         # Frames first: a radio sets its clock by the first rate that it is asked for, and only a file can adapt.
         frames = [each for each in self.playables.values() if isinstance(each, PlayedFrame)]
         if 0 < len(frames) < len(self.playables):
@@ -218,7 +239,7 @@ class Preflight:
                     self._add(plan, key, file)
         self._list_drives(plan)
         self.require_safe()
-        peak_dbm = max(drive.input_dbm + drive.crest_db for drive in self.drives)
+        peak_dbm = self._needed_peak_dbm(plan)
         longest = {
             each.sample_rate_hz: each
             for each in sorted(self.playables.values(), key=lambda p: len(p.samples))
@@ -237,7 +258,7 @@ class Preflight:
                 coverage.check_mask(name, playable)
         coverage.check_range(self.drives)
         warn_of_own_leakage(plan, playables, self.warn)
-        warn_of_mask(plan, playables, self.chain, self.warn)
+        warn_of_mask(plan, playables, self.chain, self.drives, self.warn)
 
 
 def require_served(
@@ -255,33 +276,3 @@ def require_served(
         control.receiver.check(frequency_hz, rate_hz, capture_s)
         if check_meter := getattr(control.meter, "check", None):  # optional in a driver
             check_meter(frequency_hz)
-
-
-@dataclass(frozen=True)
-class Checked:
-    mode: str
-    identities: dict[str, str]
-    stations: list[Station]  # at the plan's highest peak; without a plan, at the amplifier's limit
-    calibration: str | None  # its date
-
-
-def check_bench(setup: Setup, *, mock: bool = False) -> Checked:
-    """Identify each instrument and check the plan, if there is one. RF is switched off; the bias is left alone."""
-    flight = Preflight(setup, mock)
-    chain, calibration = flight.chain, flight.chain.calibration
-    if not setup.plan:
-        paths = [path for path in (chain.input_path, chain.output_path, chain.meter_path) if path]
-        known_hz = [response.frequencies_hz for path in paths for response in path.responses]
-        known_hz += [calibration.frequencies_hz] if calibration else []
-        # With no carrier to go by, take the lowest that all are known at, where losses are least.
-        drive = Drive(max((float(hz[0]) for hz in known_hz), default=1e9), 0.0, 0.0, 0.0, "full drive")
-        flight.drives = [replace(drive, input_dbm=chain.highest_input_dbm(drive))]
-    flight.require_safe()
-    with (
-        Interrupts() as interrupts,
-        claim_bench(setup, mock, interrupts, "check") as claim,
-        take_bench(claim, chain, powered=False) as control,
-    ):
-        flight.ask_instruments(control)
-        stations = [station for station, _ in flight.worst_chain.worst_stations(flight.drives)]
-        return Checked(flight.mode, control.identities(), stations, calibration.date if calibration else None)

@@ -1,90 +1,78 @@
 """Run a plan on a bench, committing each point to the log as it is measured."""
 
 import errno
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+import math
+from collections.abc import Callable
 from itertools import product
 from pathlib import Path
 
 from captures.log import refuse_overwrite_log
 from drivers.roles import InstrumentError
-from testbed.config.axes import Setting, by_curve
-from testbed.config.plan import Plan, load_scheme
+from testbed.config.plan import load_scheme
 from testbed.config.setup import Setup
-from testbed.live import search
+from testbed.live.budget import Countdown
 from testbed.live.claim import claim_bench
+from testbed.live.climb import Climb
 from testbed.live.control import Controller, take_bench
 from testbed.live.interrupts import Interrupts
 from testbed.live.locks import Holder, hold
 from testbed.live.logbook import Logbook, require_unchanged
 from testbed.live.points import PointTaker
 from testbed.live.preflight import Key, Preflight
+from testbed.live.sweeping import Sweeping
 from testbed.live.watch import Watch
-from testbed.offline.causes import ceiling_warning
 from testbed.offline.point import Point
 from testbed.offline.run import Run, lend_schemes, playable_of
 from testbed.playing import Playable
 from waveforms.receiver.acquisition import NoSignalError
 
 Progress = Callable[[int, int, str], None]  # points done, points in all, what is being measured
-
-
-def _settings(
-    plan: Plan, points: list[Point], taker: PointTaker, warn: Callable[[str], None]
-) -> Iterator[Setting]:
-    """The sweep, then the search. That depends only on the points so far, so a resumed run repeats it."""
-    yield from plan.settings()
-    for _ in range(search.MAX_ROUNDS if plan.limits.search else 0):
-        count = len(points)
-        for own in by_curve(points).values():
-            if (level_dbm := search.next_level_dbm(own, plan.limits)) is None:
-                continue
-            setting = replace(own[0].setting, repeat=0, kind="search")
-            top_dbm = max(point.level_dbm for point in own)
-            if level_dbm > top_dbm and search.is_in_the_noise(own, plan.limits):
-                warn("the sweep is limited by the receiver's noise, so the search climbs above it")
-            # An output target is left to the servo, which keeps to the limits.
-            if plan.sweep.swept == "input" and level_dbm > top_dbm:
-                level_dbm = min(level_dbm, taker.highest_input_dbm(setting))
-                if level_dbm < top_dbm + 0.05:
-                    warn(ceiling_warning(setting))
-                    continue
-            yield replace(setting, level_dbm=round(level_dbm - 5e-4, 3))
-        if len(points) == count:
-            return
+TimeLeft = Callable[[float], None]  # in seconds
 
 
 def _measure_all(
-    control: Controller, flight: Preflight, book: Logbook, done: dict[int, Point], progress: Progress
+    control: Controller,
+    flight: Preflight,
+    book: Logbook,
+    done: dict[int, Point],
+    progress: Progress,
+    time_left: TimeLeft,
 ) -> list[Point]:
     plan, watch = flight.setup.require_plan(), Watch(control, flight, book.add_probe, book.warn)
-    taker = PointTaker(control, flight, watch, book.learned_before)
-    points: list[Point] = []
-    planned = len(plan.settings())
+    taker, countdown = PointTaker(control, flight, watch, book.learned_before), Countdown(flight, len(done))
+    order: Climb | Sweeping
+    if plan.sweep.chooses_levels:
+        order = Climb(flight, done, taker.highest_input_dbm, book.warn)
+    else:
+        order = Sweeping(plan, done, taker.highest_input_dbm, book.warn)
     if control.meter and flight.chain.meter_path:
         control.meter.zero()
-    for index, setting in enumerate(plan.settings()):
-        if index not in done:
-            watch.bias_for(setting)
-            break
-    for index, setting in enumerate(_settings(plan, points, taker, book.warn)):
-        control.news.tell(done=index, total=max(planned, index + 1), doing=str(setting))
-        progress(index, max(planned, index + 1), str(setting))
-        if index in done and done[index].setting == setting:
-            points.append(done[index])
-            continue
-        record, point, error = taker.measure(index, setting)
-        point = replace(point, options=plan.options_of(setting.waveform))
+    if first := next((each for index, each in enumerate(plan.settings()) if index not in done), None):
+        watch.bias_for(first)
+    patience = min(len(plan.settings()) or math.inf, 2 * len(plan.waveforms))
+    for index, setting in order:
+        taken, total = len(order.points), order.total
+        if (left_s := countdown.left_s(total - taken)) is not None:
+            time_left(left_s)
+        control.news.tell(done=taken, total=total, doing=str(setting), left_s=left_s)
+        progress(taken, total, str(setting))
+        record, analyse = taker.measure(index, setting)
         with control.interrupts.held():
-            book.add(record, point)
-        points.append(point)
+            kept = book.add(record, analyse)
+        # Only what needs no RF overlaps that work. So no stream is starved, and no burst follows a lost point.
+        if following := order.likely_next(setting):
+            taker.make_ready(following, setting)
+        point, error = kept.result()
+        order.add(point)
+        countdown.count()
         # The checks have seen the signal, but a run whose receiver never locks would measure nothing.
-        hopeless = index + 1 >= min(planned, 2 * len(plan.waveforms)) and all(p.problem for p in points)
+        hopeless = len(order.points) >= patience and all(each.problem for each in order.points)
         if isinstance(error, NoSignalError) or (hopeless and not record.burst.overrange):
             raise InstrumentError(f"receiver: point {index} ({setting}): {error}")
         control.alive()
-    progress(len(points), len(points), "done")
-    return points
+    control.news.tell(done=len(order.points), total=len(order.points), left_s=0.0)
+    progress(len(order.points), len(order.points), "done")
+    return sorted(order.points, key=lambda point: point.index)
 
 
 def _played_by(earlier: Run, setup: Setup) -> dict[Key, Playable]:
@@ -104,6 +92,7 @@ def run_plan(
     resume: bool = False,
     force: bool = False,
     progress: Progress = lambda done, total, what: None,
+    time_left: TimeLeft = lambda left_s: None,
 ) -> Run:
     """Check the whole plan, measure it into the log at ``path``, and leave the bench safe.
 
@@ -133,7 +122,7 @@ def run_plan(
                     book.require_space(len(done))  # only now is the rate of a file known
                     with interrupts.held():
                         book.begin(control)
-                    points = _measure_all(control, flight, book, done, progress)
+                    points = _measure_all(control, flight, book, done, progress, time_left)
         except BaseException as error:
             failure = error
             if isinstance(error, OSError) and error.errno == errno.ENOSPC and book and book.checked_space:

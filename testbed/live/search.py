@@ -21,6 +21,13 @@ def _steps_taken(curve: Curve) -> int:
     return sum(noise_gap_db(curve, level) > FLOOR_MARGIN_DB for level in searched)
 
 
+def between_levels_dbm(levels_dbm: Sequence[float], nearest: int) -> float | None:
+    """The middle of the wider gap beside a level, if that gap is wide."""
+    sides_dbm = levels_dbm[max(nearest - 1, 0) : nearest + 2]
+    far_dbm = max(sides_dbm, key=lambda dbm: abs(dbm - levels_dbm[nearest]))
+    return (far_dbm + levels_dbm[nearest]) / 2 if abs(far_dbm - levels_dbm[nearest]) > 1.1 * _UP_DB else None
+
+
 def _towards_a_pass(curve: Curve, levels_dbm: list[float]) -> float | None:
     why = why_missed(curve, searched=True, capped=False)
     if why.direction:
@@ -28,10 +35,7 @@ def _towards_a_pass(curve: Curve, levels_dbm: list[float]) -> float | None:
     if why.cause not in ("noise", "distortion"):
         return None
     # Between noise and distortion, wide steps may have passed over the levels that meet the limits.
-    nearest = int(np.argmax(curve.least_margins_db))
-    sides_dbm = levels_dbm[max(nearest - 1, 0) : nearest + 2]
-    far_dbm = max(sides_dbm, key=lambda dbm: abs(dbm - levels_dbm[nearest]))
-    return (far_dbm + levels_dbm[nearest]) / 2 if abs(far_dbm - levels_dbm[nearest]) > 1.1 * _UP_DB else None
+    return between_levels_dbm(levels_dbm, int(np.argmax(curve.least_margins_db)))
 
 
 def is_in_the_noise(points: Sequence[Point], limits: Limits) -> bool:

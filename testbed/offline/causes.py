@@ -15,6 +15,7 @@ from testbed.offline.point import FLOOR_MARGIN_DB, OVERRANGED, Point
 Cause = Literal[
     "noise", "floor", "waveform", "distortion", "overrange", "sweep", "safety", "saturation", "unmeasured"
 ]
+_SATURATED_SLOPE = 0.5
 _PAD = "add attenuation before the receiver, and declare it in paths.output"
 _NOISY = "it is limited by the receiver's noise"
 _QUIETER = "raise capture.averages, or take loss out of the output path"
@@ -59,6 +60,19 @@ def why_unjudged(curve: Curve) -> Why:
     )
 
 
+def output_slope(curve: Curve) -> float:
+    """Decibels of output for each of drive, at the top of the curve; 1 until there is a span to tell by."""
+    drive_dbm, output_dbm = curve.means("input_dbm"), curve.values["output_dbm"][:, 0]
+    if not len(lower := np.flatnonzero(drive_dbm <= drive_dbm[-1] - 0.5)):
+        return 1.0
+    return float((output_dbm[-1] - output_dbm[lower[-1]]) / (drive_dbm[-1] - drive_dbm[lower[-1]]))
+
+
+def is_saturated(curve: Curve) -> bool:
+    """Where a run that chooses its own levels climbs no further."""
+    return output_slope(curve) < _SATURATED_SLOPE
+
+
 def _why_no_higher(curve: Curve, capped: bool) -> Why | None:
     """What ended the curve, if it was not merely the sweep."""
     if lost := curve.lost_above:
@@ -68,6 +82,9 @@ def _why_no_higher(curve: Curve, capped: bool) -> Why | None:
         return Why("safety", "the most drive allowed", advice)
     if curve.steps[-1][0].target_reached is False:
         return Why("saturation", "the most output reached", "the servo could not reach a higher output power")
+    if is_saturated(curve) and all(step[0].kind == "search" for step in curve.steps):
+        advice = "the run does not drive a saturated amplifier harder of its own accord; give the plan levels"
+        return Why("saturation", "saturation", advice)
     return None
 
 

@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 from xml.etree import ElementTree
 
 from pydantic import Field
 
-from testbed.config.axes import Setting
+from testbed.config.axes import CurveKey, Setting
 from testbed.config.masks import mask_of
 from testbed.config.reading import Table, Tree, differences, set_key, split_override, validate
-from testbed.offline.curves import LIMITS
+from testbed.offline.best import Best
+from testbed.offline.curves import LIMITS, limit_words
 from testbed.offline.jackknife import METRICS, difference_error, replicates
 from testbed.offline.point import Point
 from testbed.offline.run import Run
@@ -137,8 +138,49 @@ def _judge(
     return Outcome(setting, "regression" if worse else "missing" if absent else "pass", (*worse, *absent))
 
 
+def _judge_answer(setting: Setting, old: Best | None, new: Best | None, tolerances: Tolerances) -> Outcome:
+    if old is None or old.output_dbm is None:
+        return Outcome(setting, "missing", (f"in the baseline: {old.note if old else 'not measured'}",))
+    setting = replace(setting, level_dbm=round(old.level_dbm or 0.0, 2))
+    if new is None or new.cause in ("overrange", "unmeasured"):
+        return Outcome(setting, "missing", (new.note or "" if new else "not measured",))
+    if new.output_dbm is None:
+        return Outcome(setting, "regression", (f"clean output_dbm {old.output_dbm:.2f} → none: {new.note}",))
+    if lacking := set(new.unjudged) - set(old.unjudged):
+        return Outcome(setting, "missing", (f"{limit_words(sorted(lacking))} was not measured",))
+    if abs(new.output_dbm - old.output_dbm) <= tolerances.power_db:
+        return Outcome(setting, "pass")
+    moved = (
+        f"clean output_dbm {old.output_dbm:.2f} → {new.output_dbm:.2f} (allowed {tolerances.power_db:.2f})"
+    )
+    return Outcome(setting, "missing" if new.cause == "sweep" else "regression", (moved,))
+
+
+def _compare_answers(baseline: Run, run: Run, tolerances: Tolerances) -> Comparison:
+    """A baseline without levels has no points that another run would repeat, so its clean powers are judged."""
+    if differences(*(each.plan.limits.model_dump(exclude={"search"}) for each in (baseline, run))):
+        raise ValueError(
+            f"{baseline.path} has no levels, so only its clean powers can be compared, and {run.path} has other limits"
+        )
+    old, new = ({CurveKey.of(best).untuned: best for best in each.best} for each in (baseline, run))
+    planned = {
+        CurveKey.of(curve).untuned: replace(curve, tuning=None, repeat=0) for curve in baseline.plan.curves()
+    }
+    outcomes = [
+        _judge_answer(curve, old.get(key), new.get(key), tolerances) for key, curve in planned.items()
+    ]
+    for each, whose in ((run, "the run"), (baseline, "the baseline")):
+        if each.status != "finished":  # its figures may lie between levels that are still far apart
+            outcomes = [Outcome(one.setting, "missing", (f"{whose} is not finished",)) for one in outcomes]
+    note = "The baseline's plan has no levels, so each scheme's highest clean power was judged, and no point."
+    unmatched = len(set(new) - set(planned))
+    return Comparison(run.name, outcomes, differences(baseline.setup, run.setup), unmatched, (note,))
+
+
 def compare_runs(baseline: Run, run: Run, tolerances: Tolerances | None = None) -> Comparison:
     """Every point that the baseline planned is judged. Search points differ from run to run, and are not."""
+    if baseline.plan.sweep.chooses_levels:
+        return _compare_answers(baseline, run, tolerances or Tolerances())
     old, new = ({p.setting: p for p in each.analyze() if p.kind == "sweep"} for each in (baseline, run))
     if baseline.plan.sweep.swept != run.plan.sweep.swept:
         new = {}  # the same number is another level

@@ -282,7 +282,7 @@ class Run:
                     notes = [note for note in notes if not re.search(words, note)]
         if self.status != "finished":
             reason = f" ({message})" if (message := self._sessions[-1].get("message")) else ""
-            count = f"{len(self.indices)} of {len(self._planned)} points"
+            count = f"{len(self.indices)}{f' of {len(self._planned)}' if self._planned else ''} points"
             notes.insert(0, f"the run is {self.status}{reason}, with {count}".replace("is failed", "failed"))
         return list(dict.fromkeys(notes))
 

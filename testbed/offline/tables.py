@@ -236,7 +236,8 @@ def common_power_dbm(run: Run, condition: Condition) -> float | None:
 def equal_power_rows(run: Run, condition: Condition) -> Rows | None:
     from scipy.interpolate import PchipInterpolator
 
-    if (output_dbm := common_power_dbm(run, condition)) is None:
+    # Where the run chose the levels, each curve is known only near its own limit.
+    if run.plan.sweep.chooses_levels or (output_dbm := common_power_dbm(run, condition)) is None:
         return None
     rows: list[Sequence[str]] = []
     for key, curve in curves_of(run, condition).items():
