@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from calibration.binning import Sums, sums_by
 from calibration.linear_response import spectral_lines, without_linear_response
-from waveforms.arrays import Complex, Integers, Real
+from waveforms.arrays import Complex, Integers, Mask, Real
 from waveforms.metrics import db, mean_power
 
 _STEP_DB = 0.25
@@ -46,19 +47,38 @@ class Curves:
         return input_dbm + self.small_signal_gain_db - compression_db
 
 
-def _binned(drive: Complex, output: Complex) -> Curves:
-    power = np.abs(drive).astype(float) ** 2
-    mean = mean_power(drive)
-    keep = power > mean * 10**-2.5
-    power, product = power[keep], (output * np.conj(drive))[keep]
-    small = power < max(0.1 * mean, float(np.quantile(power, 0.02)) * 1.001)
-    linear = complex(product[small].sum(dtype=complex) / power[small].sum())
-    bins = (10 * np.log10(power / power.min()) / _STEP_DB).astype(int)
-    counts, energy = np.bincount(bins), np.bincount(bins, power)
-    full = counts >= _LEAST
-    gain = (np.bincount(bins, product.real) + 1j * np.bincount(bins, product.imag))[full] / energy[full]
+def _small_signal_power(power: Real, kept: Mask, mean: float) -> float:
+    """10 dB under the mean, or as much higher as takes in 2 % of the samples."""
+    if np.count_nonzero(kept & (power < 0.1 * mean / 1.001)) > 0.02 * np.count_nonzero(kept) + 2:
+        return 0.1 * mean  # as for anything like noise, and without sorting it
+    return max(0.1 * mean, float(np.quantile(power[kept], 0.02)) * 1.001)
 
-    def doubt(scatter: Real, samples: Integers) -> Real:
+
+def _groups(drive: Complex) -> Integers:
+    """Twice the number of each sample's bin, plus 1 if it is a small signal. Bin 0 has those too weak to use."""
+    power, mean = np.square(np.abs(drive), dtype=float), mean_power(drive)
+    kept = power > mean * 10**-2.5
+    small = power < _small_signal_power(power, kept, mean)
+    power[~kept] = power.max()
+    power /= power.min()
+    steps = np.log10(power, out=power)
+    steps *= 10 / _STEP_DB
+    groups: Integers = steps.astype(np.intp)
+    groups *= 2
+    groups += small + np.int8(2)
+    groups *= kept
+    return groups
+
+
+def _binned(drive: Complex, output: Complex) -> Curves:
+    sums = sums_by(_groups(drive), drive, output)
+    small = Sums(*(values[3::2].sum() for values in vars(sums).values()))
+    bins = Sums(*(np.add.reduceat(values, np.arange(2, len(values), 2)) for values in vars(sums).values()))
+    linear, full = complex(small.product / small.sent), bins.count >= _LEAST
+    counts, energy = bins.count[full], bins.sent[full]
+    gain = bins.product[full] / energy
+
+    def doubt(scatter: Real, samples: Real) -> Real:
         """The variance of a mean gain, in nepers. A short loop repeats its samples, which adds no evidence."""
         return np.asarray(
             np.maximum(scatter, 0) / 2 / np.minimum(samples, np.maximum(lines * samples / len(drive), 1))
@@ -66,12 +86,11 @@ def _binned(drive: Complex, output: Complex) -> Curves:
 
     lines = _SAMPLES_A_LINE * spectral_lines(np.abs(fft.fft(drive[: 1 << 15])).astype(float) ** 2)
     lines *= max(len(drive) / (1 << 15), 1)
-    seen = np.abs(output[keep]).astype(float) ** 2
-    scatter = np.bincount(bins, seen)[full] / (np.abs(gain) ** 2 * energy[full] + 1e-300) - 1
-    small_scatter = seen[small].sum() / (abs(linear) ** 2 * power[small].sum() + 1e-300) - 1
-    uncertainty_db = 8.686 * np.sqrt(doubt(scatter, counts[full]) + doubt(small_scatter, small.sum()))
+    scatter = bins.seen[full] / (np.abs(gain) ** 2 * energy + 1e-300) - 1
+    small_scatter = small.seen / (abs(linear) ** 2 * small.sent + 1e-300) - 1
+    uncertainty_db = 8.686 * np.sqrt(doubt(scatter, counts) + doubt(small_scatter, small.count))
     return Curves(
-        input_dbm=10 * np.log10(energy[full] / counts[full]),
+        input_dbm=10 * np.log10(energy / counts),
         gain_db=20 * np.log10(np.abs(gain)),
         phase_deg=np.degrees(np.angle(gain / linear)),
         small_signal_gain_db=db(abs(linear) ** 2),

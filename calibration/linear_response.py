@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from calibration.binning import sums_by
 from waveforms.arrays import Complex, Integers, Real
 from waveforms.metrics import inner, mean_power
 
@@ -17,10 +18,6 @@ _KNOTS = 24  # of the static curve
 _GROUPS, _LEAST_LINES = 48, 8  # across the signal's band, and in each
 _HARMLESS = 10**-4.2  # of the power: a response that does less moves a compression point by under 0.01 dB
 _OVER_CHANCE = 3.0
-
-
-def _sums(index: Integers, values: Complex) -> Complex:
-    return np.asarray(np.bincount(index, values.real) + 1j * np.bincount(index, values.imag))
 
 
 def spectral_lines(power: Real) -> float:
@@ -32,10 +29,10 @@ def _static(drive: Complex, output: Complex) -> Complex:
     """f(drive), for the gain curve that best gives ``output``."""
     amplitude = np.abs(drive)
     knot = (amplitude * (_KNOTS / amplitude.max())).astype(np.intp)
-    energy = np.bincount(knot, amplitude**2)
-    used = energy > 0
-    places = np.bincount(knot, amplitude**3)[used] / energy[used]
-    gains = _sums(knot, output * np.conj(drive))[used] / energy[used]
+    sums = sums_by(knot, drive, output)
+    used = sums.sent > 0
+    places = np.bincount(knot, amplitude**3)[used] / sums.sent[used]
+    gains = sums.product[used] / sums.sent[used]
     return np.asarray(drive * np.interp(amplitude, places, gains).astype(drive.dtype))
 
 
@@ -58,13 +55,13 @@ class _Band:
 
     def change(self, sent: Complex, error: Complex) -> Complex:
         """error / sent in each group, joined by straight lines."""
-        power = np.abs(sent) ** 2
-        energy = np.bincount(self.group, power) + 1e-300
-        places = np.bincount(self.group, power * self.frequencies) / energy
+        sums = sums_by(self.group, sent, error)
+        energy = sums.sent + 1e-300
+        places = np.bincount(self.group, np.abs(sent) ** 2 * self.frequencies) / energy
         # Where the error is as strong as the signal, a group has no gain to speak of.
-        doubt = np.bincount(self.group, np.abs(error) ** 2) / 24 + 1e-7 * energy.max()
+        doubt = sums.seen / 24 + 1e-7 * energy.max()
         used = energy > 1e-9 * energy.max()
-        ratio = _sums(self.group, error * np.conj(sent)) / (energy + doubt)
+        ratio = sums.product / (energy + doubt)
         return np.asarray(np.interp(self.frequencies, places[used], ratio[used]), sent.dtype)
 
 
@@ -108,7 +105,10 @@ def _separate(drive: Complex, output: Complex, share: float) -> tuple[float, Com
 
 
 def _has_response(drive: Complex, output: Complex) -> bool:
-    amplified = fft.fft(_static(drive, output))
+    static = _static(drive, output)
+    if mean_power(output - static) < _HARMLESS / 2 * mean_power(static):  # all that a response could explain
+        return False
+    amplified = fft.fft(static)
     error, band = fft.fft(output) - amplified, _Band.of(amplified)
     if band.lines < 6 * _LEAST_LINES:  # a few tones, on which a response and a curve can look alike
         return False

@@ -118,8 +118,9 @@ class Log:
 
     def _visit(self, name: str, action: Callable[[Any], T]) -> T:
         try:
-            with contextlib.suppress(FileNotFoundError), _open(self._part(name)) as file:
-                return action(file["/"])
+            if (part := self._part(name)).exists():
+                with contextlib.suppress(FileNotFoundError), _open(part) as file:  # or merged just now
+                    return action(file["/"])
             with _open(self.path) as file:
                 if file.attrs["run_id"] != self.attributes["run_id"]:
                     raise OSError("another run has replaced the log")

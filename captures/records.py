@@ -11,7 +11,7 @@ MAX_VALUES = 500_000_000
 
 
 def _digest(values: np.ndarray[Any, Any]) -> str:
-    return hashlib.sha256(np.ascontiguousarray(values).tobytes()).hexdigest()
+    return hashlib.sha256(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data).hexdigest()
 
 
 def _storable(text: str) -> str:

@@ -46,7 +46,7 @@ class Numerology:
     def active(self) -> Integers:
         return np.setdiff1d(np.arange(self.guard, self.subcarriers - self.guard), self.nulls)
 
-    @property
+    @cached_property
     def unused(self) -> tuple[int, ...]:
         return tuple(np.delete(np.arange(self.subcarriers), self.active).tolist())
 

@@ -47,6 +47,11 @@ def resample(samples: Complex, start: float, step: float, count: int, *, periodi
     return out
 
 
+def load_resampler() -> None:
+    """Now and not on first use, which takes as long as ten captures do."""
+    resample(np.zeros(1, np.complex64), 0.0, 1.0, 1)
+
+
 def phasor(phase_rad: Real) -> Complex:
     """exp(j·phase) in single precision, several times quicker than ``np.exp`` and good for any phase."""
     turns = phase_rad * (0.5 / np.pi)

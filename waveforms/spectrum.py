@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft
@@ -10,6 +12,7 @@ from waveforms.arrays import Complex, Real
 from waveforms.metrics import db
 
 SEGMENT = 4096
+_BATCH = 16  # segments, which the FFT takes several at a time, and which still fit the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +32,10 @@ class Spectrum:
 
     def band_parts(self, centre_hz: float, width_hz: float) -> Real:
         """Each part's power in a band. A bin on its edge counts by the share that lies inside."""
-        inside = np.clip((width_hz / 2 - np.abs(self.frequencies_hz - centre_hz)) / self.bin_hz + 0.5, 0, 1)
-        return np.asarray((self.parts * inside).sum(axis=1) * self.bin_hz)
+        reach_hz = width_hz / 2 + self.bin_hz
+        near = slice(*np.searchsorted(self.frequencies_hz, [centre_hz - reach_hz, centre_hz + reach_hz]))
+        inside = (width_hz / 2 - np.abs(self.frequencies_hz[near] - centre_hz)) / self.bin_hz + 0.5
+        return np.asarray(np.einsum("pb,b->p", self.parts[:, near], inside.clip(0, 1)) * self.bin_hz)
 
     def occupied_bandwidth_hz(self, share: float = 0.99) -> float:
         total = np.cumsum(self.density)
@@ -41,6 +46,11 @@ class Spectrum:
 def segment_for(rate_hz: float, bandwidth_hz: float) -> int:
     """4096 samples, or more where that would put under 200 bins in the channel."""
     return max(SEGMENT, 2 ** math.ceil(math.log2(200 * rate_hz / bandwidth_hz)))
+
+
+@lru_cache(maxsize=4)
+def _hann(segment: int) -> Real:
+    return np.asarray(np.sin(np.pi * np.arange(segment) / segment) ** 2, np.float32)
 
 
 def welch(
@@ -56,16 +66,20 @@ def welch(
         samples = np.concatenate([samples[len(samples) - segment // 2 :], samples, samples[:segment]])
     else:
         starts = np.arange(0, len(samples) - segment + 1, segment // 2)
-    window = (np.sin(np.pi * np.arange(segment) / segment) ** 2).astype(np.float32)
+    samples, window = np.asarray(samples, np.result_type(samples, np.float32)), _hann(segment)
     views = np.lib.stride_tricks.sliding_window_view(samples, segment)
     owner = ((np.arange(len(starts)) + 0.5) * parts / len(starts)).astype(int)
     power = np.zeros((parts, segment))
-    for part in range(parts):
-        own = starts[owner == part]
-        for first in range(0, len(own), 64):
-            power[part] += (np.abs(fft.fft(views[own[first : first + 64]] * window)) ** 2).sum(0, dtype=float)
-    scale = len(starts) * rate_hz * float(window @ window)
-    return Spectrum(fft.fftshift(fft.fftfreq(segment, 1 / rate_hz)), fft.fftshift(power, axes=1) / scale)
+    for first in range(0, len(starts), _BATCH):
+        rows, owners = views[starts[first : first + _BATCH]], owner[first : first + _BATCH]
+        rows *= window
+        rows = np.abs(fft.fft(rows, overwrite_x=True))
+        rows *= rows
+        edges = [0, *(np.flatnonzero(np.diff(owners)) + 1), len(owners)]
+        for low, high in pairwise(edges):
+            power[owners[low]] += rows[low:high].sum(0, dtype=float)
+    power /= len(starts) * rate_hz * float(window @ window)
+    return Spectrum(fft.fftshift(fft.fftfreq(segment, 1 / rate_hz)), fft.fftshift(power, axes=1))
 
 
 @dataclass(frozen=True)

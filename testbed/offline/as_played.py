@@ -1,16 +1,24 @@
-"""A waveform's own leakage, before any amplifier."""
+"""A waveform's own peak and leakage, before any amplifier."""
 
 import math
 from weakref import WeakKeyDictionary
 
 from testbed.playing import Playable
 from waveforms.masks import Margin, Mask
+from waveforms.metrics import papr_db
 from waveforms.receiver.measurement import PARTS
 from waveforms.resample import USABLE_FRACTION
 from waveforms.spectrum import SEGMENT, Channels, segment_for, welch
 
 # Every point of a waveform asks the same.
 _known: WeakKeyDictionary[Playable, dict[Channels, float | None]] = WeakKeyDictionary()
+_paprs_db: WeakKeyDictionary[Playable, float] = WeakKeyDictionary()
+
+
+def played_papr_db(playable: Playable) -> float:
+    if playable not in _paprs_db:
+        _paprs_db[playable] = papr_db(playable.samples)
+    return _paprs_db[playable]
 
 
 def played_aclr_db(playable: Playable, channels: Channels) -> float | None:

@@ -6,6 +6,7 @@ payload's own scatter through an interpolation, and cancels what two schemes or 
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -28,10 +29,11 @@ def replicates(repeats: Sequence[Point], metric: str) -> Real:
     same = len({len(point.shares["slots"]) for point in repeats}) == 1
 
     def sums(name: str) -> Real:
-        total = math.fsum(value for point in repeats for value in point.shares[name])
-        if not same or len(repeats[0].shares[name]) < _LEAST_PARTS:
+        rows = [point.shares[name] for point in repeats]
+        total = math.fsum(chain.from_iterable(rows))
+        if not same or len(rows[0]) < _LEAST_PARTS:
             return np.array([total])
-        return np.asarray(total - np.append(0, np.sum([point.shares[name] for point in repeats], axis=0)))
+        return np.array([total - part for part in (0.0, *map(sum, zip(*rows, strict=True)))])
 
     above, below = (np.maximum(sums(name), 1e-300) for name in _RATIOS[metric])
     return np.asarray(10 * np.log10(above / below))

@@ -3,7 +3,9 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import fft
@@ -14,7 +16,7 @@ from testbed.config.limits import Limits
 from testbed.config.masks import mask_of
 from testbed.config.plan import Analysis, Plan
 from testbed.offline import predistorted
-from testbed.offline.as_played import played_aclr_db, played_margin
+from testbed.offline.as_played import played_aclr_db, played_margin, played_papr_db
 from testbed.offline.noise import NoiseCorrection, correct_for_noise
 from testbed.playing import Playable, SymbolFigures
 from testbed.records import Burst, PointRecord
@@ -24,7 +26,7 @@ from waveforms.metrics import db, papr_db
 from waveforms.receiver.acquisition import ReceiveError
 from waveforms.receiver.measurement import Measurement
 from waveforms.receiver.plain import PlainMeasurement
-from waveforms.spectrum import Spectrum, segment_for, welch
+from waveforms.spectrum import SEGMENT, Spectrum, segment_for, welch
 
 Measured = Measurement | PlainMeasurement
 FLOOR_MARGIN_DB = 10.0
@@ -33,6 +35,7 @@ OVERRANGED = "the receiver was overranged; add attenuation before it"
 UNCALIBRATED_MASK = (
     "the mask has limits in dBm, and power is uncalibrated: its margin rests on the declared losses"
 )
+_silences: WeakKeyDictionary[Burst, dict[int, Spectrum]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,9 +160,22 @@ def at_connector(samples: Complex, burst: Burst) -> Complex:
     )
 
 
-def _less_noise(measurement: Measured, noise: Complex, rate_hz: float) -> Measured:
-    """The receiver's noise is no output power. ``noise`` is from a capture with RF off, scaled as the signal was."""
-    silence, spectrum, flat_hz = welch(noise, rate_hz), measurement.spectrum, measurement.usable_bandwidth_hz
+def _noise(burst: Burst) -> Complex:
+    """The capture with RF off, scaled as the signal is."""
+    assert burst.noise is not None
+    return at_connector(burst.noise - burst.noise.mean(), burst)
+
+
+def _silence(burst: Burst, segment: int = SEGMENT) -> Spectrum:
+    """Its spectrum, which the power, the floors and the mask all ask for."""
+    if segment not in (known := _silences.setdefault(burst, {})):
+        known[segment] = welch(_noise(burst), burst.sample_rate_hz, segment)
+    return known[segment]
+
+
+def _less_noise(measurement: Measured, silence: Spectrum) -> Measured:
+    """The receiver's noise is no output power."""
+    spectrum, flat_hz = measurement.spectrum, measurement.usable_bandwidth_hz
     inside, whole = (
         float(silence.band_parts(0.0, width_hz).sum()) / measurement.averaged
         for width_hz in (flat_hz, spectrum.bin_hz * len(spectrum.frequencies_hz))
@@ -173,8 +189,18 @@ def _less_noise(measurement: Measured, noise: Complex, rate_hz: float) -> Measur
     return replace(measurement, power=measurement.power - power, shares=shares)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands large blocks back to the system, and a tenth of a point's time goes on fetching them again.
+
+    Once it has seen a block of some size freed, it keeps up to twice that. This one is never touched.
+    """
+    np.empty(16 << 20, np.uint8)
+
+
 def examine(burst: Burst, playable: Playable, analysis: Analysis, played: Complex | None = None) -> Details:
     """Raises ``ReceiveError`` for a capture that cannot be measured."""
+    _keep_freed_memory()
     if burst.overrange:
         raise ReceiveError(OVERRANGED)
     if burst.usable_bandwidth_hz < playable.bandwidth_hz * (1 - 1e-9):
@@ -183,22 +209,19 @@ def examine(burst: Burst, playable: Playable, analysis: Analysis, played: Comple
         )
     heard = playable.measure(at_connector(burst.capture, burst), burst, analysis, played)
     if burst.noise is not None:
-        noise = at_connector(burst.noise - burst.noise.mean(), burst)
-        heard = replace(heard, measurement=_less_noise(heard.measurement, noise, burst.sample_rate_hz))
+        heard = replace(heard, measurement=_less_noise(heard.measurement, _silence(burst)))
     drive = heard.played * 10 ** (burst.input_dbm / 20)
     curves = characterise(drive, heard.output)
     correction = None
     if analysis.noise_correction and burst.noise is not None:
-        correction = correct_for_noise(heard.measurement, noise, burst.sample_rate_hz)
+        correction = correct_for_noise(heard.measurement, _noise(burst), burst.sample_rate_hz)
     return Details(heard.measurement, drive, heard.output, curves, heard.figures, heard.warnings, correction)
 
 
 def noise_floors(burst: Burst, measurement: Measurement | PlainMeasurement) -> tuple[float, float]:
     """The receiver's noise in the main and in the worse adjacent channel, over the main channel's power."""
     rate_hz, channels = burst.sample_rate_hz, measurement.channels
-    assert burst.noise is not None
-    noise = at_connector(burst.noise - burst.noise.mean(), burst)
-    spectrum = welch(noise, rate_hz, segment_for(rate_hz, channels.bandwidth_hz))
+    spectrum = _silence(burst, segment_for(rate_hz, channels.bandwidth_hz))
     main, lower, upper = (channels.power_parts(spectrum, channel).sum() for channel in (0, -1, 1))
     signal = measurement.shares["main"].sum() * measurement.averaged
     return float(main / signal), float(max(lower, upper) / signal)
@@ -236,9 +259,7 @@ def _with_mask(point: Point, mask: Mask, burst: Burst, playable: Playable, detai
     warnings = [*point.warnings, *margin.notes]
     if margin.margin_db is None:
         return replace(point, warnings=tuple(warnings))
-    assert burst.noise is not None
-    noise = at_connector(burst.noise - burst.noise.mean(), burst)
-    gap_db = (margin.over_noise_db(welch(noise, burst.sample_rate_hz)) or 0.0) + db(measurement.averaged)
+    gap_db = (margin.over_noise_db(_silence(burst)) or 0.0) + db(measurement.averaged)
     # Far from the carrier there is often nothing but noise, which matters only near the mask.
     if noisy := max(gap_db, margin.margin_db) < FLOOR_MARGIN_DB:
         warnings.append(
@@ -324,7 +345,7 @@ def summarise(record: PointRecord, playable: Playable, details: Details, limits:
         output_dbm=db(measurement.power),
         gain_db=db(measurement.power) - burst.input_dbm,
         meter_dbm=burst.meter_dbm,
-        papr_db=papr_db(playable.samples if record.played is None else record.played),
+        papr_db=played_papr_db(playable) if record.played is None else papr_db(record.played),
         captured_papr_db=measurement.papr_db,
         evm_db=measurement.evm_db,
         evm_percent=100 * 10 ** (measurement.evm_db / 20),

@@ -10,10 +10,14 @@ from typing import TypeVar
 import numpy as np
 from scipy import fft
 
-from waveforms.arrays import Complex
+from waveforms.arrays import Complex, Integers, Real
+from waveforms.metrics import mean_power
 
 _KNOWN_SAMPLES = 12_000  # enough to find a frame under the noise, yet too short for a clock offset to smear
 _LONGEST = 50_000
+_TRIES = 6
+# A fix this strong, that accounts for this share of the power, can have no rival but its neighbours.
+_PLAIN_STRENGTH, _PLAIN_SHARE = 200.0, 0.6
 
 Result = TypeVar("Result")
 
@@ -58,6 +62,8 @@ def unless_swapped(attempt: Callable[[Complex], Result], samples: Complex) -> Re
 
 
 def strongest_segment(samples: Complex, length: int) -> slice:
+    if length == len(samples):
+        return slice(0, length)
     energy = np.concatenate([[0], np.cumsum(np.abs(samples) ** 2, dtype=float)])
     start = int(np.argmax(energy[length:] - energy[:-length]))
     return slice(start, start + length)
@@ -68,28 +74,48 @@ def lag_product(samples: Complex, lag: int) -> Complex:
     return product
 
 
+def _lag_score(seen: Complex, looped: Complex, lag: int) -> Real:
+    """How well ``seen`` fits at each place in the period, whatever its carrier offset."""
+    size, product = fft.next_fast_len(len(looped)), lag_product(seen, lag)
+    spectrum = fft.fft(lag_product(looped, lag), size) * np.conj(fft.fft(product - product.mean(), size))
+    return np.asarray(np.abs(fft.ifft(spectrum, overwrite_x=True)[: len(looped) - len(seen)]) ** 2)
+
+
+def _best_fix(seen: Complex, looped: Complex, offsets: Integers, segment: slice) -> tuple[Fix, bool]:
+    """Also whether it is beyond doubt."""
+    size, tries = fft.next_fast_len(4 * len(seen)), []
+    for offset in offsets:
+        sent = looped[offset : offset + len(seen)]
+        power = np.abs(fft.fft(seen * np.conj(sent), size)) ** 2
+        peak = int(np.argmax(power))
+        strength = float(power[peak] / (power.mean() + 1e-30))
+        fix = Fix(float(segment.start - offset), (peak / size + 0.5) % 1 - 0.5, segment, strength)
+        tries.append((fix, float(power[peak]), sent))
+    fix, highest, sent = max(tries, key=lambda each: each[0].strength)
+    if fix.strength < _PLAIN_STRENGTH:
+        return fix, False
+    known = sent != 0
+    return fix, highest > _PLAIN_SHARE * mean_power(seen[known]) * mean_power(sent[known]) * float(
+        known.sum()
+    ) ** 2
+
+
 def acquire(samples: Complex, reference: Complex, known_share: float, least: int) -> Fix:
     """Correlate with one period of ``reference``, which is zero where unknown, over ``least`` samples or more.
 
     Products of samples a short lag apart turn a carrier offset into a constant phase, so they find the time
-    first. The best few times are then tried coherently, which gives the offset.
+    first. The best few times are then tried coherently, which gives the offset. One lag is enough for a clean
+    capture, and three are for any other.
     """
     length = min(len(samples), max(least, min(int(_KNOWN_SAMPLES / known_share), _LONGEST)))
     segment = strongest_segment(samples, length)
     seen, period = samples[segment], len(reference)
     looped = np.resize(reference, period + length)
-    size = fft.next_fast_len(period + length)
-    score = np.zeros(period, np.float32)
-    for lag in (2, 4, 6):
-        product = lag_product(seen, lag)
-        spectrum = fft.fft(lag_product(looped, lag), size) * np.conj(fft.fft(product - product.mean(), size))
-        score += np.abs(fft.ifft(spectrum, overwrite_x=True)[:period]) ** 2
-
-    size = fft.next_fast_len(4 * length)
-    fixes = []
-    for offset in np.argpartition(score, -6)[-6:]:
-        power = np.abs(fft.fft(seen * np.conj(looped[offset : offset + length]), size)) ** 2
-        peak = int(np.argmax(power))
-        strength = float(power[peak] / (power.mean() + 1e-30))
-        fixes.append(Fix(float(segment.start - offset), (peak / size + 0.5) % 1 - 0.5, segment, strength))
-    return max(fixes, key=lambda fix: fix.strength)
+    score = _lag_score(seen, looped, 2)
+    if len(likely := np.flatnonzero(score >= score.max() / 2)) in range(1, _TRIES + 1):
+        fix, sure = _best_fix(seen, looped, likely, segment)
+        if sure:
+            return fix
+    score += _lag_score(seen, looped, 4)
+    score += _lag_score(seen, looped, 6)
+    return _best_fix(seen, looped, np.argpartition(score, -_TRIES)[-_TRIES:], segment)[0]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from waveforms.receiver.demodulation import ENOUGH_PILOTS, Received, ReceiverOpt
 from waveforms.receiver.equaliser import subcarriers_of
 from waveforms.receiver.unaided import on_decisions
 from waveforms.spectrum import welch
+
+_grids: WeakKeyDictionary[Frame, Complex] = WeakKeyDictionary()  # every capture of a frame asks for the same
 
 
 def _checked(samples: Complex, rate_hz: float, frame_format: FrameFormat) -> Complex:
@@ -50,7 +53,15 @@ def receive_unaided(
 
 
 def on_air(frame: Frame) -> Complex:
-    """[slots, N]: the values on the subcarriers of the whole frame."""
+    """[slots, N]: the values on the subcarriers of the whole frame. They are shared, and cannot be changed."""
+    if (grid := _grids.get(frame)) is None:
+        grid = _worked_out(frame)
+        grid.flags.writeable = False
+        _grids[frame] = grid
+    return grid
+
+
+def _worked_out(frame: Frame) -> Complex:
     nm, layout, grid = frame.format.numerology, frame.format.layout, frame.format.pilot_grid()
     if len(header := np.flatnonzero(layout == HEADER)):  # only the samples say how far each was scaled down
         played = subcarriers_of(frame.samples.reshape(len(layout), -1)[np.append(0, header)], nm)

@@ -39,7 +39,7 @@ def fit_channel(seen: Complex, sent: Complex, equaliser: Equaliser, tracking: bo
     With ``tracking``, H and each slot's φ = arg Σ Y·conj(H·X) are fitted in turn.
     """
     known = sent.any(axis=1)
-    products, weights = seen * np.conj(sent), np.abs(sent) ** 2
+    products, weight = seen * np.conj(sent), np.sum(np.abs(sent) ** 2, axis=0)
     count, width = int(known.sum()), sent.shape[1]
     if equaliser == "per-block" and known.all() and count >= 16:  # fewer cannot show the response's rank
         response, rank = fit_varying(seen, sent, fit_channel(seen, sent, "one-tap", True).response[0])
@@ -47,7 +47,7 @@ def fit_channel(seen: Complex, sent: Complex, equaliser: Equaliser, tracking: bo
     flat = equaliser == "flat" or count < 2  # a tap for each subcarrier would fit a single slot exactly
 
     def channel_given(phase: Complex) -> Complex:
-        total, weight = (np.conj(phase)[:, None] * products).sum(axis=0), weights.sum(axis=0)
+        total = np.einsum("j,jk->k", np.conj(phase), products)
         return np.asarray(np.full(width, total.sum() / weight.sum()) if flat else total / weight)
 
     phase = np.ones(len(sent), complex)
@@ -55,7 +55,9 @@ def fit_channel(seen: Complex, sent: Complex, equaliser: Equaliser, tracking: bo
     kept = 1 - 1 / (count * width if flat else count)
     if tracking:
         for _ in range(2):
-            phase = np.where(known, np.exp(1j * np.angle((products * np.conj(channel)).sum(axis=1))), 1)
+            phase = np.where(
+                known, np.exp(1j * np.angle(np.einsum("jk,k->j", products, np.conj(channel)))), 1
+            )
             channel = channel_given(phase)
         kept *= 1 - 0.5 / width  # a phase is half of a complex number
     return ChannelFit(np.outer(phase, channel), kept)
@@ -70,7 +72,8 @@ def fit_tones(seen: Complex, model: Complex, tones: list[Complex], flat: bool) -
     known, axis = model.any(axis=1), None if flat else 0
     seen, model = seen[known], model[known]
     energy = np.sum(np.abs(model) ** 2, axis=axis) + 1e-300  # a bin may carry nothing
-    columns = [t[known] - model * (np.sum(t[known] * np.conj(model), axis=axis) / energy) for t in tones]
+    mirrored, patterns = np.conj(model), [tone[known] for tone in tones]
+    columns = [each - model * (np.sum(each * mirrored, axis=axis) / energy) for each in patterns]
     gram = np.array([[inner(a, b) for b in columns] for a in columns])
     size = np.sqrt(gram.diagonal().real)
     use = size**2 > 0.5 * known.sum()

@@ -89,7 +89,11 @@ def _drift_rad(track: Track, run: Integers, nm: Numerology, oversampling: int) -
     drift = smooth(np.interp(run, track.measured, track.phase_rad))
     drift = np.pad(drift, 1, "reflect", reflect_type="odd")
     middle = (nm.window_start + nm.subcarriers / 2) * oversampling
-    return np.interp(np.arange(len(run) * each), np.arange(-1, len(run) + 1) * each + middle, drift)
+    # Each row runs from the middle of one block to that of the next.
+    first = math.ceil(middle)
+    lines = np.outer(np.diff(drift), (np.arange(each) + first - middle) / each)
+    lines += drift[:-1, None]
+    return lines.ravel()[each - first :][: len(run) * each]
 
 
 def synchronise(
@@ -102,13 +106,14 @@ def synchronise(
     # Under three times the RMS that the symbols give, the mean may be data, and cannot upset the search.
     mean, symbols = complex(samples.mean(dtype=complex)), len(samples) * nm.bandwidth_hz / rate_hz
     dc = mean if abs(mean) ** 2 * symbols >= 9 * mean_power(samples) else 0j
-    track, run, cycles_per_sample = _lock(samples - dc if dc else samples, down, grid, nm)
-    if abs(cycles_per_sample) * rate_hz > nm.subcarriers / nm.symbol_duration_s:
-        dc = mean  # no data lies there
+    centred = samples - dc if dc else samples
+    track, run, cycles_per_sample = _lock(centred, down, grid, nm)
+    if dc != mean and abs(cycles_per_sample) * rate_hz > nm.subcarriers / nm.symbol_duration_s:
+        dc, centred = mean, samples - mean  # no data lies there
 
     clock, each = track.clock, nm.slot * oversampling
     start, step = clock.position(run[0]) * down, clock.step * down * LOW / oversampling
-    slots = resample(tuned(samples - dc if dc else samples, cycles_per_sample), start, step, len(run) * each)
+    slots = resample(tuned(centred, cycles_per_sample), start, step, len(run) * each)
     rotation = tone(-cycles_per_sample * step, len(slots))
     rotation *= cmath.exp(-2j * math.pi * cycles_per_sample * start)
     if tracking:

@@ -166,6 +166,11 @@ def _compare_halves(blocks: _Blocks, channel: Complex, nm: Numerology) -> _Halve
     return _Halves(gain, np.angle(upper * np.conj(lower)), float(centres[0] - centres[1]))
 
 
+def _within(slots: Integers, run: Integers) -> Mask:
+    """A run is consecutive."""
+    return (run[0] <= slots) & (slots <= run[-1]) if len(run) else np.zeros(len(slots), bool)
+
+
 def _longest_run(blocks: _Blocks, gain: Real, anchors: Integers) -> Integers:
     """The consecutive slots that hold the frame: those whose votes have the largest sum."""
     has_power = blocks.power > _MEASURABLE * np.median(blocks.power[blocks.is_known][anchors])
@@ -215,7 +220,7 @@ def _mean_delay(channel: Complex, nm: Numerology) -> float:
 
 def _count_lost(blocks: _Blocks, run: Integers) -> int:
     """Slots outside the run that have power all the same, as after dropped samples."""
-    inside = np.isin(blocks.slots, run)
+    inside = _within(blocks.slots, run)
     return int(np.sum(~inside & (blocks.power > _HOLDS_FRAME * np.median(blocks.power[inside]))))
 
 
@@ -237,13 +242,16 @@ def _track(
     for _ in range(2):  # the second time with the channel from all blocks, which is far less noisy
         halves = _compare_halves(blocks, channel, nm)
         run = _longest_run(blocks, halves.gain, anchors)
-        usable: Mask = np.isin(blocks.known, run) & (halves.gain > _MEASURABLE)
+        usable: Mask = _within(blocks.known, run) & (halves.gain > _MEASURABLE)
         if not usable.any():
             raise FrameNotFoundError
-        run = _without_slips(run, blocks.known[usable], _delays(halves, usable, nm))
-        usable &= np.isin(blocks.known, run)
+        delays = _delays(halves, usable, nm)
+        run = _without_slips(run, blocks.known[usable], delays)
+        usable &= _within(blocks.known, run)
         measured = blocks.known[usable]
-        drift = fit_line(measured, _delays(halves, usable, nm))[0]
+        if len(measured) < len(delays):
+            delays = _delays(halves, usable, nm)
+        drift = fit_line(measured, delays)[0]
         phase_rad, channel = _phases_and_channel(blocks, usable, drift * (measured - pivot), channel, nm)
 
     drift += rough

@@ -1,6 +1,7 @@
 """Bring a signal to the middle of the band, wherever in the capture it lies, and down to a low rate."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft
@@ -9,7 +10,8 @@ from waveforms.arrays import Complex, Real
 from waveforms.receiver.acquisition import ReceiveError, strongest_segment
 from waveforms.resample import USABLE_FRACTION, resample, tone
 
-_MOST_SEGMENTS = 512
+_GLANCE_SEGMENTS, _MOST_SEGMENTS = 32, 512
+_PLAINLY = 0.9  # of the power, in the band about the carrier
 _NEAR = 0.1  # of the signal's width: the low rate has room for three times this
 _CUT_OFF = 0.01  # of a signal may lie outside, which costs 0.04 dB at most
 _LINE_SAMPLES, _STRONG_LINE = 8192, 0.03  # of the power
@@ -26,16 +28,30 @@ def band_centre(frequencies: Real, density: Real, width: float) -> float:
     return float(frequencies[in_band >= 0.98 * in_band.max()].mean())
 
 
-def offsets_to_try(samples: Complex, width: float) -> list[float]:
+def _density(samples: Complex, size: int, most_segments: int) -> Real:
+    rows = samples[: len(samples) // size * size].reshape(-1, size)
+    rows = rows[:: math.ceil(len(rows) / most_segments)] * np.hanning(size).astype(np.float32)
+    return np.asarray(fft.fftshift(np.sum(np.abs(fft.fft(rows, overwrite_x=True)) ** 2, axis=0, dtype=float)))
+
+
+def offsets_to_try(samples: Complex, width: float) -> Iterator[float]:
     """Where a signal of that width may lie, likeliest first. Both are in cycles a sample."""
     size = min(2 ** math.ceil(math.log2(32 / width)), len(samples) // 4)
     if size < 8:
-        return [0.0]
-    rows = samples[: len(samples) // size * size].reshape(-1, size)
-    rows = rows[:: math.ceil(len(rows) / _MOST_SEGMENTS)] * np.hanning(size).astype(np.float32)
-    density = fft.fftshift(np.sum(np.abs(fft.fft(rows)) ** 2, axis=0, dtype=float))
-    density = np.maximum(density - np.quantile(density, 0.1), 0)
-    frequencies = fft.fftshift(fft.fftfreq(size))
+        yield 0.0
+        return
+    # Most captures are plainly centred, and a glance shows it.
+    frequencies, glance = fft.fftshift(fft.fftfreq(size)), _density(samples, size, _GLANCE_SEGMENTS)
+    inside = glance[np.abs(frequencies) <= width / 2].sum() > _PLAINLY * glance.sum()
+    if centred := inside and abs(band_centre(frequencies, glance, width)) < _NEAR * width / 2:
+        yield 0.0
+    for offset in _likely_offsets(frequencies, _density(samples, size, _MOST_SEGMENTS), width):
+        if offset or not centred:
+            yield offset
+
+
+def _likely_offsets(frequencies: Real, density: Real, width: float) -> list[float]:
+    size, density = len(density), np.maximum(density - np.quantile(density, 0.1), 0)
     least = _WORTH_A_TRY * _band_powers(density, width * size).max()
     offsets = []
     for _ in range(2):  # the strongest may be a neighbour, or a spur
@@ -59,12 +75,12 @@ def lowered(samples: Complex, cycles_per_sample: float, down: float) -> Complex:
 
 def without_line(samples: Complex) -> Complex:
     """Less the strongest spectral line, if it stands out of a signal like noise and could upset the search."""
-    from scipy.ndimage import uniform_filter1d
-
     look = samples[strongest_segment(samples, min(len(samples), _LINE_SAMPLES))]
     power = np.abs(fft.fft(look, 4 * len(look))) ** 2
     if power.max() < max(_STRONG_LINE, 60 / len(look)) * power.sum(dtype=float) / 4:
         return samples
+    from scipy.ndimage import uniform_filter1d
+
     line = tone((int(np.argmax(power)) / len(power) + 0.5) % 1 - 0.5, len(samples))
     steady = samples * np.conj(line)
     for _ in range(2):  # the second time takes what a running mean leaves of a line that wanders
