@@ -1,7 +1,10 @@
 """Commands that work on logs, and the paper's study. None loads a driver."""
 
+import contextlib
+import gc
 import logging
 import sys
+from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -23,15 +26,37 @@ _logs = options.several(
 )
 
 
+def _owns_process() -> bool:
+    return bool(click.get_current_context().obj == OWN_PROCESS)
+
+
+@contextlib.contextmanager
+def _loading() -> Iterator[None]:
+    """What the libraries load lives to the end, so the collector need search it neither now nor at the exit."""
+    if not _owns_process():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _analyse(runs: list["Run"], jobs: int | None, scheduler: str | None, *needed_next: str) -> None:
     """``needed_next`` are modules to import while the workers are busy."""
     from testbed.parallel import Local, can_fork, open_mapper
+    from waveforms.resample import load_resampler
 
     def import_next() -> None:
-        for name in ("scipy.interpolate", *needed_next):
-            import_module(name)
+        with _loading():
+            for name in ("scipy.interpolate", *needed_next):
+                import_module(name)
 
-    if not scheduler and click.get_current_context().obj == OWN_PROCESS and can_fork():
+    if not scheduler and _owns_process() and can_fork():
+        with _loading():
+            load_resampler()
         for run in runs:
             run.analyze(Local(jobs, fork=True, meanwhile=import_next))
     elif jobs or scheduler:
@@ -43,6 +68,7 @@ def _analyse(runs: list["Run"], jobs: int | None, scheduler: str | None, *needed
             run.analyze()
 
 
+@_loading()
 def _opened(logs: tuple[Path, ...], overrides: tuple[str, ...]) -> list["Run"]:
     from testbed.offline.run import Run, find_logs
 
@@ -149,11 +175,12 @@ def compare(
     force: bool,
 ) -> None:
     """Judge a run against a baseline. Exits 1 on a regression or a missing point."""
-    from captures.atomic import atomic_write, refuse_overwrite
-    from testbed.cli import show
-    from testbed.offline.compare import Tolerances, compare_runs
-    from testbed.offline.run import Run
-    from testbed.offline.tables import MODES, Rows
+    with _loading():
+        from captures.atomic import atomic_write, refuse_overwrite
+        from testbed.cli import show
+        from testbed.offline.compare import Tolerances, compare_runs
+        from testbed.offline.run import Run
+        from testbed.offline.tables import MODES, Rows
 
     if junit:
         refuse_overwrite(junit, force)
