@@ -1,7 +1,6 @@
 """Points that share a figure: what each is called, and why one may be missing from it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from testbed.config.axes import Series
@@ -64,8 +63,3 @@ def chart_of(
         return Chart(name, title, " ".join(notes))
     legend = tuple(each.pen.key for each in having)
     return Chart(name, title, " ".join([caption, *notes]), (panel,), legend)
-
-
-def titled(chart: Chart) -> Chart:
-    """With its title over its panel, for where it is joined to others."""
-    return replace(chart, panels=tuple(replace(panel, title=chart.title) for panel in chart.panels))

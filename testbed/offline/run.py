@@ -4,11 +4,11 @@ import contextlib
 import json
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from captures.log import DamagedError, Log, is_log
 from captures.recording import Recording
@@ -28,6 +28,9 @@ from testbed.recorded import restore_frame
 from testbed.records import FileRecord, FrameRecord, PointRecord, Probe, stored_probe
 from waveforms.frame import Frame
 from waveforms.schemes import SCHEMES, Scheme
+
+if TYPE_CHECKING:
+    from testbed.report.notebook import Plots
 
 _BULK = ("rf_record_v", "transcript")
 _CHUNK = 12
@@ -270,6 +273,20 @@ class Run:
     def table(self) -> list[dict[str, Any]]:
         """The points as rows of plain values, ready for ``pandas.DataFrame``."""
         return [point.row() for point in self.analyze()]
+
+    def plot(self, point: int | Sequence[int] | None = None) -> "Plots":
+        """The run's figures by name, or those of one point, or of a pair overlaid."""
+        from testbed.report.notebook import plot
+
+        return plot(self, point)
+
+    def _repr_html_(self) -> str:
+        from testbed.report.notebook import summary_html
+
+        return summary_html(self)
+
+    def __repr__(self) -> str:
+        return f"<Run {self.name!r} in {str(self.path)!r}: {self.mode}, {self.status}, {len(self.indices)} points>"
 
     @property
     def warnings(self) -> list[str]:

@@ -10,10 +10,11 @@ import pytest
 from matplotlib.colors import to_rgb
 
 import testbed
+from testbed.figures.inside import look_inside
+from testbed.figures.points import point_charts
 from testbed.offline.best import find_best
 from testbed.offline.headline import answer
 from testbed.offline.point import OVERRANGED, unmeasured
-from testbed.report import signals
 from testbed.styles import styles_of
 from tests.testbed.helpers import command, json_of, run_in, sets, setup_in
 from tests.testbed.test_resume import stop_after
@@ -181,9 +182,9 @@ def test_the_mask_is_a_limit_for_best_search_compare_and_the_report(tmp_path):
     assert "30 dB ACLR and the plan's mask" in answer(run)
     assert json_of("analyze", run.path, *sets("limits.mask=false"))["best"][0]["limited_by"] == "evm"
 
-    drawn = signals.spectra(run, signals.snapshots(run, run.analyze()[:1], None)).axes[0].lines[-1]
+    drawn = point_charts([look_inside(run, 0)])[0].panels[0].marks[-1]
     limit_dbm_per_hz = run.analyze()[0].output_dbm - 42 - 10 * np.log10(5e5)
-    assert (drawn.get_label(), np.nanmax(drawn.get_ydata())) == (
+    assert (drawn.series, np.nanmax(drawn.y)) == (
         "mask",
         pytest.approx(limit_dbm_per_hz, abs=0.05),
     )

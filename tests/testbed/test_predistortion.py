@@ -12,8 +12,11 @@ from calibration.learning import Learner
 from captures.formats import read_samples
 from captures.records import write_record
 from testbed.config.predistortion import Predistortion
+from testbed.figures.condition import condition_charts
+from testbed.figures.inside import look_inside
+from testbed.figures.predistortion import before_and_after, learning_curves
 from testbed.offline.run import record_of
-from testbed.report import predistortion
+from testbed.offline.tables import conditions
 from tests.testbed.helpers import command, json_of, setup_in
 from tests.testbed.linearised import (
     DOHERTY,
@@ -161,12 +164,14 @@ def test_a_version_1_polynomial_gives_the_output_that_it_was_released_with():
 
 
 def test_the_report_shows_before_and_after(learned):
-    (_, _, curves), (name, _, learning) = predistortion.figures(learned, learned.analyze(), 29.0)
-    before, after = (line.get_ydata() for line in curves.axes[1].lines)
+    names = [chart.name for chart in condition_charts(learned, conditions(learned)[0])]
+    curves = before_and_after("curves", look_inside(learned, 1))
+    learning = learning_curves(learned, [learned.point(1)])
+    before, after = (line.y for line in curves.panels[1].marks)
     assert np.ptp(before) > 6
     assert np.ptp(after) < 1
-    assert name == "learning"
-    assert learning.axes[0].lines[0].get_ydata() == pytest.approx(record_of(learned, 1).learning.aclr_db)
+    assert names[-2:] == ["predistortion-0", "learning"]
+    assert learning.panels[0].marks[0].y == pytest.approx(record_of(learned, 1).learning.aclr_db)
 
 
 def test_a_saved_predistorter_remakes_what_was_played_and_serves_another_file(learned, tmp_path):
@@ -232,7 +237,7 @@ def test_a_log_with_a_version_1_predistorter_opens_reports_and_gives_it_up(learn
             write_record(point["predistorter"], {"terms": terms})
     old = testbed.open_log(tmp_path / "old.h5")
     assert old.table() == learned.table()
-    assert list(predistortion.figures(old, old.analyze(), None)) == []
+    assert condition_charts(old, conditions(old)[0])[-1].name == "am"  # and none of predistortion
     command("predistorter", old.path, "--point", 3, "-o", tmp_path / "dpd.h5")
     assert load_predistorter(tmp_path / "dpd.h5")(old.played(2).samples) == pytest.approx(
         old.played(3).samples, abs=1e-5

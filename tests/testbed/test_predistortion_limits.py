@@ -11,11 +11,12 @@ from calibration import Predistorter, load_predistorter
 from calibration.amplifiers import polynomial_terms
 from calibration.learning import Learner
 from calibration.predistortion import save_predistorter
+from testbed.figures.condition import condition_charts
 from testbed.live.preflight import Preflight
 from testbed.live.scores import Score
 from testbed.offline.point import Point
+from testbed.offline.tables import conditions
 from testbed.offline.twins import flag_worse_twins
-from testbed.report import predistortion
 from tests.testbed.helpers import command, json_of, setup_in
 from tests.testbed.linearised import TWINS, measure
 from waveforms.loops import Loop
@@ -99,11 +100,11 @@ def test_the_report_compares_like_with_like_and_names_a_tuned_setting(tmp_path):
     run = measure(tmp_path, *BRIEF, *tuned, "simulation.noise_dbfs_per_hz=-118")
     corrected = testbed.open_log(run.path, ["analysis.noise_correction=true"])
     assert corrected.analyze()[0].aclr_db > run.analyze()[0].aclr_db + 2
-    (_, caption, figure), (_, learning, _) = predistortion.figures(corrected, corrected.analyze(), None)
-    assert f"ACLR {run.analyze()[0].aclr_db:.1f} dB" in figure.legends[0].get_texts()[1].get_text()
-    assert "cfr_db=9" in caption
-    assert "correction for noise" in caption
-    assert "correction for noise" in learning
+    *_, chart, learning = condition_charts(corrected, conditions(corrected)[0])
+    assert f"ACLR {run.analyze()[0].aclr_db:.1f} dB" in chart.legend[1].label
+    assert "cfr_db=9" in chart.caption
+    assert "correction for noise" in chart.caption
+    assert "correction for noise" in learning.caption
 
 
 def test_a_file_that_is_its_own_reverse_is_known():

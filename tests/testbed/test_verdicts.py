@@ -8,8 +8,9 @@ import pytest
 import testbed
 from drivers.emulators.analysers import XSeries
 from drivers.simulation.world import World
+from testbed.figures.sweeps import Sweep
 from testbed.offline.headline import answer
-from testbed.report import sweeps
+from testbed.offline.tables import conditions
 from tests.testbed.helpers import command, json_of, run_in, run_words, sets, setup_in
 
 TWO = ("payload.blocks=20", "sweep.schemes=ofdm,slm")
@@ -38,8 +39,9 @@ def advised(message):
     ]
 
 
-def marks(figure):
-    return {line.get_label(): line.get_ydata() for line in figure.axes[0].lines if line.get_marker() == "_"}
+def marks(run):
+    (panel,) = Sweep([run], conditions(run)[0]).with_floor("evm").panels
+    return {mark.series: mark.y for mark in panel.marks if mark.look.marker == "_"}
 
 
 def file_of(folder, rate_hz, bandwidth_hz):
@@ -68,7 +70,7 @@ def test_a_floor_that_was_not_measured_is_not_drawn_and_the_plateau_is_flagged(t
         False,
     )
     assert "EVM stops improving with back-off" in low.warnings[0]
-    assert marks(sweeps.evm(run, run.analyze())) == {}
+    assert marks(run) == {}
     assert testbed.open_log(run.path, ["limits.evm_db=false"]).analyze()[0].warnings == ()
     found = json_of("analyze", run.path, "--set", "limits.evm_db=-36")
     assert [best["cause"] for best in found["best"]] == ["floor", "floor"]
@@ -78,7 +80,7 @@ def test_a_floor_that_was_not_measured_is_not_drawn_and_the_plateau_is_flagged(t
 def test_a_calibration_measures_that_floor(tmp_path):
     testbed.calibrate_bench(setup_in(tmp_path, *ONE, *HARSH))
     run = run_in(tmp_path, *ONE, *HARSH, "limits.evm_db=-36", "limits.search=true")
-    assert marks(sweeps.evm(run, run.analyze()))["bench floor"] == pytest.approx(-32.8, abs=0.5)
+    assert marks(run)["bench floor"] == pytest.approx(-32.8, abs=0.5)
     assert "the bench's own floor" in run.best[0].advice
     assert len(run.indices) == 5  # less drive would not help, so nothing is searched
 
@@ -98,7 +100,7 @@ def test_noise_is_named_and_the_search_climbs_out_of_it(tmp_path):
         True,
         False,
     )
-    assert marks(sweeps.evm(run, run.analyze()))["receiver noise"] == pytest.approx([-24, -26, -28], abs=0.3)
+    assert marks(run)["receiver noise"] == pytest.approx([-24, -26, -28], abs=0.3)
     (dense,) = run_in(tmp_path, *ONE, NOISY[0], "sweep.input_dbm=[1,2,3]", name="dense.h5").best
     run = run_in(tmp_path, *ONE, *NOISY, "limits.search=true", name="search.h5")
     assert (run.best[0].output_dbm, run.best[0].limited_by) == (
