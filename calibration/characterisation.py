@@ -63,11 +63,7 @@ def _groups(drive: Complex) -> Integers:
     power /= power.min()
     steps = np.log10(power, out=power)
     steps *= 10 / _STEP_DB
-    groups: Integers = steps.astype(np.intp)
-    groups *= 2
-    groups += small + np.int8(2)
-    groups *= kept
-    return groups
+    return np.asarray((2 * steps.astype(np.int32) + 2 + small) * kept, np.intp)
 
 
 def _binned(drive: Complex, output: Complex) -> Curves:
