@@ -33,6 +33,10 @@ def main() -> None:
         sweep = "sweep.input_dbm={start=-4,stop=6,step=1}"
         long_run = run(sweep, "payload.blocks=10000", "payload.seed=0").best
         reruns = [run(sweep, f"payload.seed={1 + n}", f"simulation.seed={2 + n}").best for n in range(RUNS)]
+    print_coverage(long_run, reruns)
+
+
+def print_coverage(long_run: list[testbed.Best], reruns: list[list[testbed.Best]]) -> None:
     for truth, rows in zip(long_run, zip(*reruns, strict=True), strict=True):
         found = [row for row in rows if row.output_low_dbm is not None]
         covered = sum(row.output_low_dbm <= truth.output_dbm <= row.output_high_dbm for row in found)

@@ -283,7 +283,8 @@ class Plan(Table):
 
     def _settings_at(self, levels_dbm: Sequence[float], kind: str) -> list[Setting]:
         played = [self._played[name] for name in self.waveforms]
-        axes = {name: self.sweep.values_of(AXIS[name]) for name in SWEEP_ORDER} | {"level_dbm": levels_dbm}
+        axes = {name: self.sweep.values_of(AXIS[name]) for name in SWEEP_ORDER}
+        axes["level_dbm"] = levels_dbm
         return [
             Setting(**dict(zip(axes, values, strict=True)), scheme=each.scheme, tuning=each.tuning, kind=kind)
             for values in product(*axes.values())

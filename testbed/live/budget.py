@@ -103,12 +103,11 @@ def estimate(flight: Preflight, done: int = 0) -> Estimate:
     point_bytes = 8 * (captured + 20_000 + predistorted * (played + 5000)) + 30_000
     places = len(set(map(carrier_and_bias, settings)))
     look = max(signal.likeness.look_s * signal.sample_rate_hz for signal in flight.signals.values())
-    probe_bytes = (
-        _MOST_PROBES * (places * sweep.repeats if places > 1 else 1) * (8 * min(look, captured) + 30_000)
-    )
+    probe_bytes = (places * sweep.repeats if places > 1 else 1) * (8 * min(look, captured) + 30_000)
     frame_bytes = 12 * played * len(playables)
-    log_bytes = point_bytes * max(len(settings), done) + probe_bytes + frame_bytes
-    free_bytes = 2 * log_bytes - (point_bytes * done + frame_bytes if done else 0)
+    log_bytes = point_bytes * max(len(settings), done) + _USUAL_PROBES * probe_bytes + frame_bytes
+    free_bytes = 2 * (log_bytes + (_MOST_PROBES - _USUAL_PROBES) * probe_bytes)
+    free_bytes -= point_bytes * done + frame_bytes if done else 0
     return Estimate(
         len(settings), _OPENING_S + sum(_costs_s(flight, settings)), int(log_bytes), int(free_bytes)
     )

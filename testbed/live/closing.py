@@ -7,7 +7,7 @@ import numpy as np
 from testbed.config.limits import Limits
 from testbed.live.prediction import crossing_dbm
 from testbed.live.search import between_levels_dbm
-from testbed.offline.best import crossing_level_dbm
+from testbed.offline.best import crossing_level_dbm, interpolation_doubt_db
 from testbed.offline.causes import is_saturated, output_slope, why_missed
 from testbed.offline.curves import Curve
 from testbed.offline.point import OVERRANGED, Point
@@ -19,7 +19,6 @@ _OVERSHOOT = 1.3  # of a step down, since a curve flattens towards its floor
 _DEEPEST_DB = 8.0  # under the starting level, before a curve that has stopped improving is given up
 _COMPRESSING = 0.8  # decibels of output for each of drive, under which the steps are halved
 _DOUBT_DB = 0.025  # of the interpolation, where the run is content
-_BEND = 0.25  # per dB: half a curve's bend over its slope, as much as a waveform near its own floor has
 _NEAR_DB = 0.2
 _NARROW_DB = 0.12
 _NEAR_MARGIN_DB = 0.5
@@ -36,10 +35,9 @@ def _is_placed(curve: Curve, top: int, predicted_dbm: float) -> bool:
     if (gap_db := levels_dbm[1] - levels_dbm[0]) <= _NARROW_DB:
         return True
     found_dbm = crossing_level_dbm(curve, top)
-    bent_db = _BEND * (found_dbm - levels_dbm[0]) * (levels_dbm[1] - found_dbm)
     # The last two are for a sharp knee, as predistortion makes.
     return bool(
-        bent_db <= _DOUBT_DB
+        interpolation_doubt_db(curve, top, found_dbm) <= _DOUBT_DB
         and (abs(predicted_dbm - found_dbm) <= _DOUBT_DB or gap_db <= _NEAR_DB)
         and np.abs(curve.least_margins_db[top : top + 2]).min() <= _NEAR_MARGIN_DB
     )

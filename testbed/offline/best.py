@@ -20,6 +20,8 @@ from waveforms.arrays import Real
 CostsOf = Callable[[str, str], Costs]  # of a waveform, with a modulation
 BASELINE = "ofdm"
 _SAME_DB = 0.005  # the figures are printed to 0.01 dB
+_BEND = 0.25  # per dB: half a curve's bend over its slope, as much as a waveform near its own floor has
+_DOUBTFUL_DB = 0.05
 _INTERPOLATED = ("level_dbm", "papr_db", "drain_efficiency_percent", "pae_percent")
 
 
@@ -125,6 +127,12 @@ def crossing_level_dbm(curve: Curve, top: int) -> float:
     return float(_at_crossing(curve, top)[0]["level_dbm"])
 
 
+def interpolation_doubt_db(curve: Curve, top: int, level_dbm: float) -> float:
+    """By how much a straight line between two levels may miss a crossing that it puts here."""
+    low_dbm, high_dbm = curve.means("level_dbm")[top : top + 2]
+    return float(_BEND * (level_dbm - low_dbm) * (high_dbm - level_dbm))
+
+
 def _explained(best: Best, why: Why) -> Best:
     return replace(best, note=why.note, cause=why.cause, advice=why.advice)
 
@@ -149,7 +157,14 @@ def _best_of(
     best = replace(best, mask_offset_hz=nearest.mask_offset_hz, mask_complete=nearest.mask_complete)
     if curve.crossed(top):
         found, output = _at_crossing(curve, top)
-        return replace(best, **found), output
+        best = replace(best, **found)
+        # As after a stop, or with other limits than those that the run closed in on.
+        if curve.is_chosen and interpolation_doubt_db(curve, top, found["level_dbm"]) > _DOUBTFUL_DB:
+            advice = (
+                "the figure lies between levels that are far apart, so it may be off by tenths of a decibel"
+            )
+            best = replace(best, advice=advice)
+        return best, output
     means = {name: float(curve.means(name)[top]) for name in (*_INTERPOLATED, "input_dbm")}
     found = {name: value if np.isfinite(value) else None for name, value in means.items()}
     found |= {metric: float(values[top, 0]) for metric, values in curve.values.items()}

@@ -82,7 +82,7 @@ def _why_no_higher(curve: Curve, capped: bool) -> Why | None:
         return Why("safety", "the most drive allowed", advice)
     if curve.steps[-1][0].target_reached is False:
         return Why("saturation", "the most output reached", "the servo could not reach a higher output power")
-    if is_saturated(curve) and all(step[0].kind == "search" for step in curve.steps):
+    if curve.is_chosen and is_saturated(curve):
         advice = "the run does not drive a saturated amplifier harder of its own accord; give the plan levels"
         return Why("saturation", "saturation", advice)
     return None
@@ -92,8 +92,11 @@ def why_bounded(curve: Curve, top: int, *, searched: bool, capped: bool) -> Why:
     """For a curve that never crosses a limit above its best level."""
     if top + 1 < len(curve.steps):
         return Why("saturation", "the most output reached", "more drive gives no more output power")
-    advice = _or_search("the sweep ends too low; raise it", searched)
-    return _why_no_higher(curve, capped) or Why("sweep", "the sweep's top", advice, 1)
+    if curve.is_chosen:
+        why = Why("sweep", "the highest level taken", "the run did not climb as far as this limit", 1)
+    else:
+        why = Why("sweep", "the sweep's top", _or_search("the sweep ends too low; raise it", searched), 1)
+    return _why_no_higher(curve, capped) or why
 
 
 def noise_gap_db(curve: Curve, level: int) -> float:
@@ -193,9 +196,5 @@ def why_missed(
         return Why("noise", note, advice)
     if nearest > 0 or _on_measured_floor(curve, name, quality_db):
         return _why_floor(curve, name, quality_db, others, note, left_in)
-    return Why(
-        "distortion",
-        note,
-        _or_search("it is limited by distortion; lower the sweep", searched),
-        -1,
-    )
+    cure = "the run did not go low enough for this limit" if curve.is_chosen else "lower the sweep"
+    return Why("distortion", note, _or_search(f"it is limited by distortion; {cure}", searched), -1)

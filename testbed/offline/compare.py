@@ -158,7 +158,8 @@ def _judge_answer(setting: Setting, old: Best | None, new: Best | None, toleranc
 
 def _compare_answers(baseline: Run, run: Run, tolerances: Tolerances) -> Comparison:
     """A baseline without levels has no points that another run would repeat, so its clean powers are judged."""
-    if differences(*(each.plan.limits.model_dump(exclude={"search"}) for each in (baseline, run))):
+    was, now = (each.plan.limits.model_dump(exclude={"search"}) for each in (baseline, run))
+    if was != now:
         raise ValueError(
             f"{baseline.path} has no levels, so only its clean powers can be compared, and {run.path} has other limits"
         )

@@ -117,6 +117,11 @@ class Curve:
         passing = np.flatnonzero(self.least_margins_db >= 0)
         return int(passing[np.argmax(self.values["output_dbm"][passing, 0])]) if len(passing) else None
 
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the run chose all of its levels."""
+        return all(step[0].kind == "search" for step in self.steps)
+
     def crossed(self, top: int) -> bool:
         return top + 1 < len(self.steps) and bool(self.least_margins_db[top + 1] < 0)
 
