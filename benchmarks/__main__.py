@@ -17,6 +17,7 @@ NAMES = (
     "safety",
     "reruns",
     "bench_time",
+    "answer",
 )
 
 if __name__ == "__main__":
