@@ -2,17 +2,16 @@
 
 import contextlib
 import json
+import re
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
-from rich import box
 from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, Task, TextColumn, TimeRemainingColumn
-from rich.table import Table
 from rich.text import Text
 
 from testbed.offline import headline, tables
@@ -30,14 +29,24 @@ def line(text: str = "", style: str | None = None) -> None:
 
 
 def _lines(content: tables.Rows, columns: Sequence[int]) -> list[str]:
-    """At the table's own width, so that no number is folded."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=0)
-    for head in (content.heads[column] for column in columns):
-        table.add_column(_stacked(head), justify="left" if head in _WORDS else "right")
-    for row in content.rows:
-        table.add_row(*(tables.printable(row[column]) for column in columns))
-    rendered = Console(markup=False, emoji=False, width=1000).render_lines(table, pad=False)
-    return ["".join(segment.text for segment in segments).rstrip() for segments in rendered]
+    """At the table's own width, so that no number is folded. Rich would take a millisecond for each row."""
+    heads = [_stacked(content.heads[column]).split("\n") for column in columns]
+    depth = max(map(len, heads))
+    cells = [
+        [
+            *[""] * (depth - len(head)),
+            *head,
+            *(re.sub("[\t\n]", " ", tables.printable(row[column])) for row in content.rows),
+        ]
+        for head, column in zip(heads, columns, strict=True)
+    ]
+    for column, own in zip(columns, cells, strict=True):
+        width, left = max(map(cell_len, own)), content.heads[column] in _WORDS
+        gaps = [" " * (width - cell_len(cell)) for cell in own]
+        own[:] = [cell + gap if left else gap + cell for cell, gap in zip(own, gaps, strict=True)]
+    lines = [" ".join(row) for row in zip(*cells, strict=True)]
+    lines.insert(depth, ("-" if _console().options.ascii_only else "─") * cell_len(lines[0]))
+    return [text.rstrip() for text in lines]
 
 
 def _stacked(head: str) -> str:
@@ -73,8 +82,7 @@ def rows(content: tables.Rows) -> None:
     ):
         if number:
             line()
-        for text in _lines(content, columns):
-            line(text)
+        console.out("\n".join(_lines(content, columns)))
 
 
 def values(result: Mapping[str, Any], as_json: bool) -> None:
