@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from testbed.cli import bench, files, models, results, selftest
+from testbed.cli import bench, files, models, results, selftest, view
 
 _log = logging.getLogger("testbed")
 
@@ -93,7 +93,8 @@ def cli() -> None:
     """Measure how much more clean power an RF amplifier gives with DA-FrFDM, SLM, PTS or clipping."""
 
 
-for _command in (*bench.COMMANDS, *selftest.COMMANDS, *results.COMMANDS, *files.COMMANDS, *models.COMMANDS):
+_MODULES = (bench, selftest, view, results, files, models)
+for _command in (command for module in _MODULES for command in module.COMMANDS):
     _command.short_help = _command.help  # whole, where click would cut it short
     cli.add_command(_debug(_command))
 

@@ -1,0 +1,1 @@
+"""The viewer's second process, which reads and analyses the logs at low priority."""
