@@ -185,9 +185,17 @@ def calibrate(bench: Path, mock: bool, overrides: tuple[str, ...], plan: Path | 
 @_bench
 @options.output("The log to write.", "LOG")
 @click.option("--resume", is_flag=True, help="Keep the points that the log already has.")
+@click.option("--watch", is_flag=True, help="Open the run in a browser, as `testbed view` does.")
 @options.force
 def run(
-    plan: Path, bench: Path, mock: bool, overrides: tuple[str, ...], output: Path, resume: bool, force: bool
+    plan: Path,
+    bench: Path,
+    mock: bool,
+    overrides: tuple[str, ...],
+    output: Path,
+    resume: bool,
+    watch: bool,
+    force: bool,
 ) -> None:
     """Check a plan against the bench's limits, then measure it."""
     from testbed.cli import show
@@ -195,6 +203,11 @@ def run(
     from testbed.live.runner import run_plan
 
     setup = load_setup(bench, plan, overrides)
+    if watch:
+        from testbed.view.watch import start_viewer
+
+        if address := start_viewer(output, setup, mock):
+            click.echo(address)
     _heed_off(setup, mock)
     with show.progress() as progress:
         measured = run_plan(
