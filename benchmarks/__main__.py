@@ -16,6 +16,7 @@ NAMES = (
     "kills",
     "safety",
     "reruns",
+    "viewer",
     "bench_time",
     "answer",
 )
