@@ -12,13 +12,13 @@ from testbed.figures.predistortion import before_and_after, learning_curves
 from testbed.figures.shown import Shown, told_apart
 from testbed.figures.spectra import spectrum
 from testbed.figures.sweeps import Sweep
+from testbed.offline.curves import Curve
 from testbed.offline.point import Point
 from testbed.offline.run import Run, playable_of
 from testbed.offline.tables import common_power_dbm
 from waveforms.metrics import ccdf
 
 _MOST_PREDISTORTED = 8
-_NEAR = "Each scheme is shown near equal output power."
 
 
 def _block_ccdf(run: Run, points: Sequence[Point]) -> Chart:
@@ -34,17 +34,17 @@ def _block_ccdf(run: Run, points: Sequence[Point]) -> Chart:
     return Chart("ccdf", "CCDF of the PAPR", caption, (panel,), scheme_keys([run], played.values()))
 
 
-def _overlaid(chart: Chart, shown: Sequence[Shown]) -> Chart:
+def _overlaid(chart: Chart, shown: Sequence[Shown], which: str) -> Chart:
     """With a legend of one entry a scheme, and whatever is no point's curve."""
     if not chart.panels:
         return chart
     drawn = [Series.of(inside.point) for pen, inside in shown if pen.key in chart.legend]
     others: list[Key] = [key for key in chart.legend if key not in {pen.key for pen, _ in shown}]
     legend = (*scheme_keys([shown[0].inside.run], drawn), *others)
-    return replace(chart, caption=f"{chart.caption} {_NEAR}", legend=legend)
+    return replace(chart, caption=f"{chart.caption} {which}", legend=legend)
 
 
-def _constellations(shown: Sequence[Shown]) -> Chart:
+def _constellations(shown: Sequence[Shown], which: str) -> Chart:
     """A panel each, to one scale."""
     chart = replace(of_points.constellation(shown), name="constellations")
     if not chart.panels:
@@ -59,7 +59,7 @@ def _constellations(shown: Sequence[Shown]) -> Chart:
         )
         for dots, point in zip(together.marks, points, strict=True)
     )
-    return replace(chart, caption=f"{chart.caption} {_NEAR}", panels=panels, legend=())
+    return replace(chart, caption=f"{chart.caption} {which}", panels=panels, legend=())
 
 
 def _amplifier(run: Run, points: Sequence[Point]) -> Chart:
@@ -73,15 +73,35 @@ def _amplifier(run: Run, points: Sequence[Point]) -> Chart:
     )
 
 
-def _near(run: Run, points: Sequence[Point], output_dbm: float | None) -> tuple[list[Shown], list[Chart]]:
-    """For each curve, the point nearest this power, or else its highest; and the figures of its predistortion."""
-    aim_dbm = 1e3 if output_dbm is None else output_dbm
+def _highest_clean(run: Run, points: Sequence[Point]) -> Point:
+    """Or the one that comes closest to the limits, if none meets them."""
+    curve = Curve.of(points, run.plan.limits)
+    if curve is None or not curve.bounds:
+        return max(points, key=lambda point: point.output_dbm or 0.0)
+    return curve.steps[int(curve.least_margins_db.argmax()) if curve.top is None else curve.top][0]
+
+
+def _chosen(run: Run, condition: Condition, points: Sequence[Point]) -> tuple[list[Point], str]:
+    """One point of each curve, and a sentence that says which. A run that chose its levels has no power in common."""
+    curves = by_curve(points).values()
+    if run.plan.sweep.chooses_levels or (aim_dbm := common_power_dbm(run, condition)) is None:
+        chosen = [_highest_clean(run, own) for own in curves]
+        where = "at its own highest clean point, or the nearest to being clean"
+    else:
+        chosen = [min(own, key=lambda point: abs((point.output_dbm or 0.0) - aim_dbm)) for own in curves]
+        where = f"at its point nearest {aim_dbm:.1f} dBm"
+    outputs_dbm = [point.output_dbm or 0.0 for point in chosen]
+    ends = dict.fromkeys(f"{end:.1f}" for end in (min(outputs_dbm), max(outputs_dbm)))
+    return chosen, f"Each scheme is shown {where}: {' to '.join(ends)} dBm out."
+
+
+def _looked_into(run: Run, points: Sequence[Point]) -> tuple[list[Shown], list[Chart]]:
+    """The points, and the figures of their predistortion. Only one capture is in memory at a time."""
     shown, learned = [], []
     charts: list[Chart] = []
-    for (_, series), own in by_curve(points).items():
-        point = min(own, key=lambda p: abs((p.output_dbm or 0.0) - aim_dbm))
+    for point in points:
         inside = look_inside(run, point.index, point)
-        shown.append(Shown(Pen.of([run], series), inside.without_samples()))
+        shown.append(Shown(Pen.of([run], Series.of(point)), inside.without_samples()))
         wanted = point.predistorted and len(charts) < _MOST_PREDISTORTED
         if wanted and (chart := before_and_after(f"predistortion-{len(charts)}", inside)):
             charts.append(chart)
@@ -94,19 +114,20 @@ def condition_charts(run: Run, condition: Condition) -> list[Chart]:
     sweep = Sweep([run], condition)
     if not (points := sweep.points):
         return []
-    shown, predistortion = _near(run, points, common_power_dbm(run, condition))
+    chosen, which = _chosen(run, condition, points)
+    shown, predistortion = _looked_into(run, chosen)
     return [
         sweep.comparison(),
         _block_ccdf(run, points),
-        replace(_overlaid(spectrum(shown, overview=True), shown), name="spectra"),
-        _constellations(shown),
+        replace(_overlaid(spectrum(shown, overview=True), shown, which), name="spectra"),
+        _constellations(shown, which),
         sweep.with_floor("evm"),
         sweep.with_floor("aclr"),
         *([sweep.against_limit("mask")] if run.plan.limits.mask else []),
         sweep.errors(),
         sweep.efficiency(),
         sweep.gain(),
-        _overlaid(of_points.subcarriers(shown), shown),
+        _overlaid(of_points.subcarriers(shown), shown, which),
         joined("spread", "Spectral spread", [sweep.occupied(), sweep.alternate()]),
         _amplifier(run, points),
         *predistortion,

@@ -41,7 +41,8 @@ class Inside:
     channels: Channels | None = None
     mask: tuple[Real, Real] | None = None  # as the spectrum
     curves: Curves | None = None
-    symbols: Complex | None = None  # [blocks, data subcarriers]; of a long frame, evenly spaced blocks
+    symbols: Complex | None = None  # [blocks, data subcarriers]
+    block_step: int = 1  # of a long frame, ``symbols`` holds one block in so many
     evm_by_subcarrier: tuple[Real, Real] | None = None  # subcarriers from the carrier, and dB
     evm_in_time: tuple[Real, Real] | None = None  # seconds into ``output``, and dB
 
@@ -100,9 +101,8 @@ def _measured(run: Run, point: Point, details: Details, playable: Playable) -> I
         return replace(inside, evm_in_time=(times_s, decibels(error)))
     # Without its plug-in a scheme's symbols cannot be decoded, and for some the error cannot be told either.
     if not point.kept:
-        inside = replace(
-            inside, symbols=measured.symbols[:: -(-measured.symbols.size // _MOST_SYMBOLS)].copy()
-        )
+        step = -(-measured.symbols.size // _MOST_SYMBOLS)
+        inside = replace(inside, symbols=measured.symbols[::step].copy(), block_step=step)
     if "evm_db" in point.kept:
         return inside
     frame_format = run.frame(point.waveform, point.modulation).format

@@ -31,7 +31,9 @@ def constellation(shown: Sequence[Shown]) -> Chart:
     reach = 1.15 * max((float(np.quantile(np.abs([c.x, c.y]), 0.999)) for c in clouds), default=1.0)
     x, y = (Axis(name, range=(-reach, reach)) for name in "IQ")
     panel = Panel(x, y, tuple(clouds), equal=True)
-    caption = "Equalised symbols. Of a long frame, evenly spaced blocks are shown."
+    caption = "Equalised symbols."
+    if any(each.inside.block_step > 1 for each in having):
+        caption += f" One block in {max(each.inside.block_step for each in having)} is shown."
     return chart_of("constellation", "Constellation", caption, panel, shown, having)
 
 
@@ -118,7 +120,7 @@ def envelope(shown: Sequence[Shown]) -> Chart:
         pen, inside = each
         if inside.drive and inside.curves:
             gain_db = inside.curves.small_signal_gain_db
-            look = Look(pen.look.colour, width_pt=0.8, opacity=0.3)
+            look = Look(GREY if len(shown) == 1 else pen.look.colour, width_pt=0.8, opacity=0.45)
             inputs.append(trace(inside.drive, gain_db, f"{pen.name}: input {gain_db:+.1f} dB", look))
         if inside.output:
             look = Look(pen.look.colour, width_pt=0.8, opacity=1 if len(shown) == 1 else 0.75)

@@ -7,7 +7,7 @@ from operator import attrgetter
 import numpy as np
 
 from testbed.config.axes import Condition, Series, by_curve, under
-from testbed.figures.description import LIMIT, Axis, Chart, Key, Level, Line, Look, Mark, Panel
+from testbed.figures.description import GREY, LIMIT, Axis, Chart, Key, Level, Line, Look, Mark, Panel
 from testbed.figures.looks import Pen, keys_of, look_of, power_unit, scheme_keys
 from testbed.offline.curves import LIMITS
 from testbed.offline.point import FLOOR_MARGIN_DB, Point
@@ -15,6 +15,7 @@ from testbed.offline.run import Run
 from testbed.offline.tables import name_of, shown_points
 
 Value = Callable[[Point], float | None]
+_FAR_LIMIT_DB = 15.0
 _OUTSIDE = "The {} channels lie outside the captured band."
 # For each limit: the field of a point, its name, the figure's caption, and why there may be none.
 _JUDGED = {
@@ -71,6 +72,9 @@ class Sweep:
 
     def against_limit(self, which: str) -> Chart:
         """With the limit, and a ring at each scheme's highest clean power."""
+        return _fitted(self._judged(which))
+
+    def _judged(self, which: str) -> Chart:
         field, title, caption, why_not = _JUDGED[which]
         chart = self._chart(which, attrgetter(field), Axis(title, "dB"), caption, why_not)
         if not chart.panels:
@@ -87,13 +91,14 @@ class Sweep:
             if best.output_dbm is not None
             and None not in (values_db := [getattr(best, metric) for metric in LIMITS[which].metrics])
         ]
-        return _with(chart, rings, keyed=False)
+        key = [Key("highest clean power", replace(rings[0].look, colour=GREY))] if rings else []
+        return _with(chart, rings, key)
 
     def with_floor(self, which: str) -> Chart:
         """A floor far from every curve is told in words, so that the axes fit the curves."""
-        chart = self.against_limit(which)
+        chart = self._judged(which)
         if not (points := [point for point in self.points if LIMITS[which].measured_at(point)]):
-            return chart
+            return _fitted(chart)
         measured = all(point.floor_measured for point in points)
         field, name = (
             (f"floor_{which}_db", "bench floor") if measured else (f"noise_{which}_db", "receiver noise")
@@ -112,23 +117,24 @@ class Sweep:
             where = "Where it is not drawn, the" if near.any() else "The"
             words = f" {where} bench's floor lies off the scale, at {' to '.join(ends)} dB."
             chart = replace(chart, caption=chart.caption + words)
-        return chart
+        return _fitted(chart)
 
     def comparison(self) -> Chart:
         """The metric whose limit binds most often, or else the first that was judged, close up around the limit."""
         bounds = self._runs[-1].plan.limits.bounds(self._condition.modulation)
         judged = [name for name in bounds if any(name not in best.unjudged for best in self._best)]
         which = max(judged, key=lambda name: sum(b.limited_by == name for b in self._best), default="evm")
-        chart = replace(self.against_limit(which), name="comparison", wide=True)
+        chart = replace(self._judged(which), name="comparison", wide=True)
         clean = [best for best in self._best if best.output_dbm is not None]
         if not chart.panels or not clean:
-            return chart
+            return _fitted(chart)
+        chart = replace(chart, caption="Rings mark each scheme's highest clean power.")
         if all(best.limited_by == which for best in clean):
             outputs = [best.output_dbm or 0.0 for best in clean]
-            chart = _ranged(
+            return _ranged(
                 chart, (min(outputs) - 1, max(outputs) + 1), (bounds[which] - 8, bounds[which] + 8)
             )
-        return replace(chart, caption="Rings mark each scheme's highest clean power.")
+        return _fitted(chart)
 
     def errors(self) -> Chart:
         if any(point.mse is not None for point in self._all):
@@ -184,16 +190,33 @@ class Sweep:
         )
 
 
-def _with(chart: Chart, marks: Sequence[Line | Level], keyed: bool = True) -> Chart:
+def _with(chart: Chart, marks: Sequence[Line | Level], keys: Sequence[Key] | None = None) -> Chart:
     (panel,) = chart.panels
     together: tuple[Mark, ...] = (*panel.marks, *marks)
-    legend = chart.legend + (keys_of(marks) if keyed else ())
+    legend = chart.legend + (keys_of(marks) if keys is None else tuple(keys))
     return replace(chart, panels=(replace(panel, marks=together),), legend=legend)
 
 
-def _ranged(chart: Chart, x: tuple[float, float], y: tuple[float, float]) -> Chart:
+def _ranged(chart: Chart, x: tuple[float, float] | None, y: tuple[float, float]) -> Chart:
     (panel,) = chart.panels
     return replace(chart, panels=(replace(panel, x=replace(panel.x, range=x), y=replace(panel.y, range=y)),))
+
+
+def _fitted(chart: Chart) -> Chart:
+    """A limit far from every curve stays out of the first view, and is told in words."""
+    marks = [mark for panel in chart.panels for mark in panel.marks]
+    if not (limits := [mark for mark in marks if isinstance(mark, Level)]):
+        return chart
+    values_db = np.concatenate([mark.y for mark in marks if isinstance(mark, Line)])
+    low, high = float(np.nanmin(values_db)), float(np.nanmax(values_db))
+    if low - _FAR_LIMIT_DB < limits[0].y < high + _FAR_LIMIT_DB:
+        return chart
+    room = max(0.05 * (high - low), 0.5)
+    return replace(
+        _ranged(chart, None, (low - room, high + room)),
+        caption=f"{chart.caption} The limit lies off the scale, at {limits[0].y:g} dB.",
+        legend=tuple(key for key in chart.legend if key.label != limits[0].series),
+    )
 
 
 def sweep_charts(runs: Sequence[Run], condition: Condition) -> list[Chart]:

@@ -22,6 +22,7 @@ def write_page(folder: Path, results: dict[str, Any]) -> None:
     for name, draw in drawings.items():
         figure = draw(results)
         figure.savefig(folder / f"{name}.pdf")
+        figure.set_layout_engine(None)  # the layout is done, and would cost another drawing
         figure.savefig(folder / f"{name}.png", dpi=150)
         images[name] = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)

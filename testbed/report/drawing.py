@@ -1,6 +1,6 @@
 """Draws a figure's description with matplotlib.
 
-The margins are fixed and only the legend is measured, since an automatic layout draws everything twice.
+Margins and labels are fixed and only the legend is measured, since an automatic layout draws everything twice.
 """
 
 import base64
@@ -18,6 +18,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import ScaledTranslation
 
 from captures.atomic import atomic_write, refuse_overwrite
 from testbed.figures.description import (
@@ -56,7 +57,10 @@ _STYLE: Any = {
 }
 _NARROW_IN, _WIDE_IN, _PANEL_IN = 5.6, 11.0, 3.0
 _LEFT_IN, _RIGHT_IN, _BELOW_IN, _ABOVE_IN, _TITLE_IN = 0.78, 0.18, 0.5, 0.12, 0.22
-_SQUARE_IN, _SQUARES_A_ROW = 1.35, 6
+_LABEL_IN = 0.2  # of the left margin; the rest is the ticks'
+_LARGEST_SQUARE_IN, _SQUARES_A_ROW = 2.2, 6
+_CROWD = 4000  # dots, which would run together at their full size
+_MOST_SAMPLES = 2000  # of a trace
 _LONGEST_LABEL = 48  # characters on a line of a legend
 _LETTER_IN, _HANDLE_IN = 0.066, 0.5  # of a legend's entry, at most
 
@@ -102,16 +106,27 @@ def _placed(x: Real, axis: Axis) -> Any:
     return (x * 1e6).astype("datetime64[us]") if axis.scale == "time" else x
 
 
+def _draw_trace(axes: Axes, trace: Trace) -> None:
+    """Thinned anew for each view, so that a close one has every sample."""
+    (line,) = axes.plot(*trace.within(most=_MOST_SAMPLES), **_style_of(trace.look))
+
+    def thin(_: Axes) -> None:
+        low, high = sorted(axes.get_xlim())
+        line.set_data(*trace.within(low, high, _MOST_SAMPLES))
+
+    axes.callbacks.connect("xlim_changed", thin)
+
+
 def _draw_mark(axes: Axes, mark: Mark, x: Axis) -> None:
     style, look = _style_of(mark.look), mark.look
     match mark:
         case Line():
             axes.plot(_placed(mark.x, x), mark.y, markevery=0.2 if mark.dense else None, **style)
         case Dots():
-            style["markersize"] /= 2  # they have no edge, and must not run together
+            style["markersize"] *= 0.6 if len(mark.x) > _CROWD else 1
             axes.plot(mark.x, mark.y, markeredgewidth=0, rasterized=True, **style)
         case Trace():
-            axes.plot(*mark.within(most=2000), **style)
+            _draw_trace(axes, mark)
         case ErrorBars():
             bars: dict[str, Any] = {"fmt": "none", "ecolor": look.colour, "capsize": 2, "elinewidth": 1}
             axes.errorbar(_placed(mark.x, x), mark.y, mark.error, lolims=np.array(mark.lower_bound), **bars)
@@ -121,7 +136,7 @@ def _draw_mark(axes: Axes, mark: Mark, x: Axis) -> None:
             axes.axhline(mark.y, **style)
 
 
-def _set_ticks(ruler: Ruler, axis: Axis) -> None:
+def _set_ticks(ruler: Ruler, axis: Axis, small: bool) -> None:
     if axis.scale == "log":
         low, high = ruler.get_view_interval()
         ruler.set_major_locator(LogLocator(subs=(1.0,) if high > 30 * low else (1.0, 2.0, 5.0)))
@@ -131,12 +146,13 @@ def _set_ticks(ruler: Ruler, axis: Axis) -> None:
                 lambda value, _: f"{value:g}" if value >= 0.01 else f"{value:.1e}".replace(".0e", "e")
             )
         )
-    elif axis.scale == "integer":
-        ruler.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     elif axis.scale == "time":
         locator = AutoDateLocator()  # type: ignore[no-untyped-call]
         ruler.set_major_locator(locator)
         ruler.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    else:
+        whole = small or axis.scale == "integer"
+        ruler.set_major_locator(MaxNLocator(4 if small else 8, steps=[1, 2, 5, 10], integer=whole))
 
 
 def _draw_panel(axes: Axes, panel: Panel, small: bool) -> None:
@@ -148,9 +164,11 @@ def _draw_panel(axes: Axes, panel: Panel, small: bool) -> None:
         if axis.range:
             axes.set(**{f"{name}lim": axis.range})
         ruler.set_label_text(axis.label)
-        _set_ticks(ruler, axis)
-        if small:
-            ruler.set_major_locator(MaxNLocator(4, integer=True))
+        _set_ticks(ruler, axis, small)
+    inches = axes.figure.dpi_scale_trans
+    beside = ScaledTranslation(-0.28 if small else _LABEL_IN - _LEFT_IN, 0, inches)
+    axes.yaxis.set_label_coords(0, 0.5, axes.transAxes + beside)
+    axes.xaxis.set_label_coords(0.5, 0, axes.transAxes + ScaledTranslation(0, -0.27, inches))
     axes.tick_params(labelsize=_STYLE["font.size"])
     if panel.equal:
         axes.set_aspect("equal")
@@ -196,16 +214,15 @@ def _in_a_row(figure: Figure, chart: Chart) -> list[Axes]:
 def _in_squares(figure: Figure, count: int) -> list[Axes]:
     rows = -(-count // _SQUARES_A_ROW)
     columns = -(-count // rows)
-    across_in, down_in = _SQUARE_IN + 0.45, _SQUARE_IN + 1.05
-    width, height = (_WIDE_IN if columns > 3 else _NARROW_IN), rows * down_in
+    width = _WIDE_IN if columns > 2 else _NARROW_IN
+    side_in = min((width - 0.2) / columns - 0.45, _LARGEST_SQUARE_IN)
+    across_in, down_in = side_in + 0.45, side_in + 1.0
+    height, left_in = rows * down_in, (width - columns * across_in) / 2 + 0.42
     figure.set_size_inches(width, height)
-    left_in = (width - columns * across_in) / 2 + 0.42
     corners = [
         (left_in + n % columns * across_in, height - (n // columns + 1) * down_in + 0.5) for n in range(count)
     ]
-    return [
-        figure.add_axes((x / width, y / height, _SQUARE_IN / width, _SQUARE_IN / height)) for x, y in corners
-    ]
+    return [figure.add_axes((x / width, y / height, side_in / width, side_in / height)) for x, y in corners]
 
 
 def draw(chart: Chart, mode: str) -> Drawing:
