@@ -1,12 +1,20 @@
 """The searches against batched scipy.fft, and how they scale: ``python -m benchmarks.search``."""
 
 import hashlib
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
+import llvmlite.binding
 import numpy as np
 import scipy.fft
 
@@ -15,25 +23,71 @@ from waveforms.constellations import make_constellation, random_symbols
 from waveforms.dfrft import PAPER_GRID, chirps
 from waveforms.receiver.blind import recover_angles
 from waveforms.schemes import Scheme, make_scheme
+from waveforms.search.algorithm1 import find_shortlists
+from waveforms.search.kernels import lowest_peaks
+from waveforms.search.lanes import LANES
 from waveforms.search.reference import coarse_edges, unit_power
 from waveforms.search.threads import search_threads
 
 SUBCARRIERS, OVERSAMPLING, BUDGET = 64, 10, 128
 BLOCK_ON_AIR_S = 148e-6
 ROUNDS = 9
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 
 Job = tuple[Callable[[], object], int]  # the work, and how many blocks it does
 
 
 def main() -> None:
+    print(f"{_processor()}, {LANES} lanes", flush=True)
+    _against_scipy()
     symbols = random_symbols("64qam", (20_000, SUBCARRIERS), seed=1)
-    table = chirps(np.arange(PAPER_GRID + 2), SUBCARRIERS).astype(np.complex64)
-    _all_angles(symbols, table[:PAPER_GRID])
     _two_threads(symbols)
-    _algorithm1(symbols, table)
     _pts(symbols)
     _scaling(symbols)
     _other_searches(symbols)
+    _start_held_to_avx2()
+
+
+def _processor() -> str:
+    described = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", described.read_text()) if described.exists() else None
+    return f"{named[1] if named else platform.processor()} ({llvmlite.binding.get_host_cpu_name()})"
+
+
+def _start_held_to_avx2() -> None:
+    """numba fixes its target on import, so this takes another process."""
+    features = llvmlite.binding.get_host_cpu_features()
+    if not (features.get("avx2") and features.get("fma")):
+        print("\nThis processor has no AVX2 to be held to")
+        return
+    with tempfile.TemporaryDirectory() as cache:  # numba shows no assembly for code that it read from disk
+        subprocess.run(
+            [sys.executable, "-c", "from benchmarks.search import held_to_avx2; held_to_avx2()"],
+            env={**os.environ, **AVX2, "NUMBA_CACHE_DIR": cache},
+            cwd=Path(__file__).parents[1],
+            check=True,
+        )
+
+
+def held_to_avx2() -> None:
+    """The baselines keep every instruction that the processor has."""
+    print(f"\n{_processor()} with numba held to AVX2, {LANES} lanes", flush=True)
+    for name in ("da-frfdm-exhaustive", "da-frfdm"):
+        started = time.thread_time()
+        make_scheme(name).encode(np.ones((1, SUBCARRIERS), np.complex128))
+        print(f"{'First use of ' + name:46}{time.thread_time() - started:7.1f} s, to compile")
+    for kernel in (lowest_peaks, find_shortlists):
+        (assembly,) = kernel.inspect_asm().values()  # type: ignore[union-attr]
+        if "%ymm" not in assembly or re.search(r"%(zmm|k[0-7]|[xy]mm(1[6-9]|[23]\d))", assembly):
+            raise RuntimeError(f"{kernel.__name__} was not compiled for AVX2")
+    _against_scipy()
+
+
+def _against_scipy() -> None:
+    symbols = random_symbols("64qam", (1000, SUBCARRIERS), seed=1)
+    table = chirps(np.arange(PAPER_GRID + 2), SUBCARRIERS).astype(np.complex64)
+    _all_angles(symbols, table[:PAPER_GRID])
+    _algorithm1(symbols, table)
 
 
 def _all_angles(symbols: Complex, table: Complex) -> None:
@@ -46,7 +100,7 @@ def _all_angles(symbols: Complex, table: Complex) -> None:
     _require_same(baseline(120), scheme.encode(few).side_info)
     jobs = [(partial(baseline, chunk), len(few)) for chunk in (12, 24, 52, 120, 260, 780, 1560)]
     *plain, fast = _seconds_per_block(*jobs, _job(scheme, symbols[:1000]))
-    _show("All angles: speed over batched scipy.fft", min(plain) / fast, "≥ 40, aim 100", min(plain), fast)
+    _show("All angles: speed over batched scipy.fft", min(plain) / fast, "≥ 100", min(plain), fast)
     _show("All angles: time on air over search time", BLOCK_ON_AIR_S / fast, "> 1", BLOCK_ON_AIR_S, fast)
 
 
@@ -60,7 +114,9 @@ def _two_threads(symbols: Complex) -> None:
     # Starting a thread takes milliseconds, which a short search feels.
     jobs = [_job(scheme, symbols[:count], threads) for count in (20_000, 4000) for threads in (1, 2)]
     controls = [(partial(control, threads), 64) for threads in (1, 2)]
-    one, two, short_one, short_two, *hashing = _seconds_per_block(*jobs, *controls, rounds=15)
+    one, two, short_one, short_two, *hashing = _seconds_per_block(
+        *jobs, *controls, rounds=15, clock=time.perf_counter
+    )
     _show("All angles: two threads over one", one / two, "≥ 1.7", one, two)
     _show("  the same for 4000 blocks, not 20,000", short_one / short_two, "none", short_one, short_two)
     _show("  the same for SHA-256, as a control", hashing[0] / hashing[1], "2 on an idle computer", *hashing)
@@ -74,7 +130,7 @@ def _algorithm1(symbols: Complex, table: Complex) -> None:
 
     _require_same(baseline(), scheme.encode(few).side_info)
     plain, fast = _seconds_per_block((baseline, len(few)), _job(scheme, symbols[: len(few) * 10]))
-    _show("Algorithm 1: speed over batched scipy.fft", plain / fast, "≥ 4", plain, fast)
+    _show("Algorithm 1: speed over batched scipy.fft", plain / fast, "≥ 15", plain, fast)
 
 
 def _pts(symbols: Complex) -> None:
@@ -111,7 +167,11 @@ def _other_searches(symbols: Complex) -> None:
         return output
 
     half_range = make_scheme("da-frfdm", half_range=True)
-    blind = partial(recover_angles, symbols[:100], half_range, make_constellation("64qam"))
+
+    def blind() -> Integers:
+        with search_threads(1):
+            return recover_angles(symbols[:100], half_range, make_constellation("64qam"))
+
     every_angle = make_scheme("da-frfdm-exhaustive")
     jobs: dict[str, Job] = {
         "SLM, 128 sequences": _job(make_scheme("slm"), symbols[:2000]),
@@ -162,14 +222,16 @@ def _job(scheme: Scheme, symbols: Complex, threads: int = 1) -> Job:
     return encode, len(symbols)
 
 
-def _seconds_per_block(*jobs: Job, rounds: int = ROUNDS) -> list[float]:
-    """The least wall time of each job. They take turns, so that all meet the same load."""
+def _seconds_per_block(
+    *jobs: Job, rounds: int = ROUNDS, clock: Callable[[], float] = time.thread_time
+) -> list[float]:
+    """The least time of each job. They take turns, so that all meet the same load."""
     least = [float("inf")] * len(jobs)
     for _ in range(rounds):
         for index, (run, blocks) in enumerate(jobs):
-            started = time.perf_counter()
+            started = clock()
             run()
-            least[index] = min(least[index], (time.perf_counter() - started) / blocks)
+            least[index] = min(least[index], (clock() - started) / blocks)
     return least
 
 

@@ -1,4 +1,5 @@
 import multiprocessing
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,8 @@ from hypothesis import strategies as st
 
 from waveforms.constellations import random_symbols
 from waveforms.schemes import make_scheme
-from waveforms.search import reference
+from waveforms.search import compiled, reference
+from waveforms.search.lanes import LANES
 from waveforms.search.threads import search_threads
 
 SYMBOLS = random_symbols("64qam", (300, 64), 1)
@@ -82,6 +84,7 @@ def test_pruning_loses_nothing_at_the_papers_size(scheme):
         (49, {"grid": 77, "half_range": True}),
         (8, {"grid": 1}),
         (256, {"grid": 200}),
+        (24, {"candidates": 4, "oversampling": 3}),
     ],
 )
 def test_algorithm_1_is_the_plain_one(size, options):
@@ -89,8 +92,26 @@ def test_algorithm_1_is_the_plain_one(size, options):
     expected = []
     for block in symbols:
         angles = reference.shortlist(block, scheme.grid, scheme.choices, scheme.candidates)
-        expected.append(angles[reference.lowest_peak(block * scheme.sequences(angles, size), 10)])
+        expected.append(
+            angles[reference.lowest_peak(block * scheme.sequences(angles, size), scheme.oversampling)]
+        )
     assert scheme.encode(symbols).side_info.tolist() == expected
+
+
+@pytest.mark.parametrize("oversampling", [1, 2, 5, 10])
+@pytest.mark.parametrize(("size", "budget"), [(64, 128), (64, 4), (30, 6), (128, 16)])
+def test_algorithm_1s_short_cut_ends_where_its_whole_shortlist_does(size, budget, oversampling):
+    symbols = random_symbols("16qam", (200, size), 3)
+    symbols[:20] = symbols[:20].real  # m and grid − m tie
+    symbols[20:40, np.arange(size) % 5 != 0] = 0
+    symbols[40], symbols[41] = 0, 1
+    table, edges = make_scheme("da-frfdm")._prepare(size), reference.coarse_edges(1560, 1560)
+    whole, cut = (compiled.algorithm1(symbols, table, edges, True, budget, by) for by in (None, oversampling))
+    assert 0 < np.sum(cut.counts < whole.counts) < np.sum(whole.counts > 1), "both ways must be taken"
+    expected, chosen = (
+        compiled.choose(symbols, table, lists, oversampling, None)[0] for lists in (whole, cut)
+    )
+    assert chosen.tolist() == expected.tolist()
 
 
 def rapp(drive_db, am_pm=0.0):
@@ -176,6 +197,23 @@ def test_worker_processes_search_after_their_parent_has(method):
     expected = scheme.encode(SYMBOLS).side_info
     with multiprocessing.get_context(method).Pool(1) as pool:
         assert np.array_equal(pool.apply_async(scheme.encode, [SYMBOLS]).get(120).side_info, expected)
+
+
+def check_each_kernel(lanes):
+    assert lanes == LANES
+    test_pruning_loses_nothing_at_the_papers_size(make_scheme("da-frfdm-exhaustive"))
+    assert_exact(make_scheme("slm", candidates=37, oversampling=17), random_symbols("qpsk", (4, 105), 1))
+    test_algorithm_1_is_the_plain_one(64, {"grid": 400, "candidates": 8})
+    test_the_least_distorted_candidate_is_chosen("slm", rapp(-6, am_pm=0.5))
+
+
+def test_narrower_lanes_are_exact_too():
+    """The other process shares this one's disk cache, whose code for wider lanes it must not take."""
+    make_scheme("da-frfdm").encode(SYMBOLS[:1])
+    lanes, name, features = (8, "haswell", "+avx2,+fma") if LANES == 16 else (4, "generic", "")
+    code = f"import runpy; runpy.run_path({__file__!r})['check_each_kernel']({lanes})"
+    held = {**os.environ, "NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], env=held, check=True)
 
 
 def test_receiving_does_not_load_numba():

@@ -72,4 +72,5 @@ class DaFrfdm(ChirpScheme):
         from waveforms.search.compiled import algorithm1
 
         edges = coarse_edges(self.grid, self.choices)
-        return algorithm1(blocks, table, edges, not self.half_range, self.candidates)
+        by_peak = self.oversampling if self.amplifier is None else None
+        return algorithm1(blocks, table, edges, not self.half_range, self.candidates, by_peak)

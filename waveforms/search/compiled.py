@@ -10,6 +10,7 @@ import numpy as np
 
 from waveforms.arrays import Complex, Integers, Real
 from waveforms.search import kernels
+from waveforms.search.algorithm1 import ASKED, Room, find_shortlists
 from waveforms.search.distortion import GainCurve, rms
 from waveforms.search.lanes import LANES
 
@@ -28,7 +29,7 @@ class Table:
     @classmethod
     def empty(cls, count: int, size: int) -> "Table":
         """Room for ``count`` candidates of ``size`` subcarriers, to be written to rows[:, :size]."""
-        rows = _aligned(count, 2 * _round_up(size, LANES // 2)).view(np.complex64)
+        rows = _aligned(count, 2 * _round_up(size, 2)).view(np.complex64)
         return cls(rows, _aligned(0, size, 2, LANES))
 
     @classmethod
@@ -80,23 +81,37 @@ def choose(
     return side_info, 10 * np.log10(np.maximum(powers, 1))
 
 
-def algorithm1(blocks: Complex, table: Table, edges: Integers, wraps: bool, budget: int) -> Shortlists:
-    """Each block's shortlist. The table runs to m = edges[-1]; ``wraps`` says that is m = 0 again."""
-    size = blocks.shape[1]
-    ramps = _ramps(size, 4)[0]
+def algorithm1(
+    blocks: Complex, table: Table, edges: Integers, wraps: bool, budget: int, oversampling: int | None = None
+) -> Shortlists:
+    """Each block's shortlist. The table runs to m = edges[-1]; ``wraps`` says that is m = 0 again.
+
+    Given ``oversampling``, a shortlist may be cut down to its member of lowest peak, which is quicker to find.
+    """
+    size, points = blocks.shape[1], _round_up(len(table.rows) + 2 * ASKED, LANES) + LANES
+    ramps = _ramps(size, 4)[0][[0, 2, 1, 3]]
+    # With a tiny budget the lowest peak is seldom within it, and looking for that first only adds work.
+    bounding = 0 if oversampling is None or budget < 4 else 2 - oversampling % 2
     # k² less a term linear in k, which only shifts the block in time; centring it spares float32's digits.
     derivative = (1j * (np.arange(size) / size - 0.5) ** 2).astype(np.complex64)
     members = np.empty((len(blocks), min(budget, len(table.rows)) + LANES), np.int64)
     found = Shortlists(members, np.empty(len(blocks), np.int64))
-    kernels.find_shortlists(
+    find_shortlists(
         _normalised(blocks),
         table.rows,
         edges.astype(np.int64),
         wraps,
         budget,
         np.vstack([ramps, ramps * derivative]),
-        _scratch(size, len(table.rows)),
-        np.empty((8, size), np.complex64),
+        bounding,
+        _ramps(size, oversampling or 1)[1],
+        _scratch(size, points),
+        Room(
+            np.empty((8, size), np.complex64),
+            _aligned(2, points),
+            np.empty(points, np.int64),
+            _aligned(ASKED),
+        ),
         *found,
     )
     return found
@@ -127,7 +142,7 @@ def _scratch(size: int, candidates: int) -> tuple[Integers | Complex | Real, ...
         radices,
         roots,
         _aligned(2, size + int(radices.max()), 2, LANES),
-        _aligned(1, _round_up(size, LANES // 2), 2, LANES),
+        _aligned(1, _round_up(size, 2), 2, LANES),
         np.empty(size, np.complex64),
         _aligned(LANES),
         _aligned(2 * candidates + LANES),  # chirps come in eights, even when half are out of range
@@ -157,7 +172,7 @@ def _ramps(size: int, oversampling: int) -> tuple[Complex, Real]:
 
 
 def _tiles(rows: Complex) -> Real:
-    """[tiles, N, 2, 16], with zeros in the lanes that are left over."""
+    """[tiles, N, 2, LANES], with zeros in the lanes that are left over."""
     tiles = _aligned(-(-len(rows) // LANES), rows.shape[1], 2, LANES)
     for tile, start in zip(tiles, range(0, len(rows), LANES), strict=True):
         some = rows[start : start + LANES].T
@@ -174,7 +189,7 @@ def _normalised(blocks: Complex) -> Complex:
 
 def _aligned(*shape: int) -> Real:
     """float32 zeros that start on a cache line, so that no vector straddles two."""
-    spare = np.zeros(prod(shape) + LANES, np.float32)
+    spare = np.zeros(prod(shape) + 16, np.float32)
     start = -spare.ctypes.data % 64 // 4
     return spare[start : start + prod(shape)].reshape(shape)
 

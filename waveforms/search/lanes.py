@@ -1,19 +1,33 @@
-"""Arithmetic on 16 candidates at once, for numba kernels.
+"""Arithmetic on a vector register's worth of candidates at once, for numba kernels.
 
 LLVM's loop vectoriser gives up on FFT butterflies, so a function marked ``@lanewise`` is instead run once,
-at compile time, on stand-ins that emit vector instructions. LLVM splits the vectors to suit the processor.
+at compile time, on stand-ins that emit vector instructions.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-LANES = 16
+
+def _register_floats() -> int:
+    """For the processor that numba compiles for, which NUMBA_CPU_FEATURES can make another than this one.
+
+    A radix-8 butterfly holds 16 vectors, so vectors wider than a register would live in memory.
+    """
+    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    if "+avx512f" in features:
+        return 16
+    return 8 if "+avx" in features or "+avx2" in features else 4  # SSE and NEON
+
+
+LANES = _register_floats()
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 # Fused multiply-adds but no reordering, so that a candidate's result is the same in any lane.
 _FLAGS = ("contract", "nsz")
@@ -62,18 +76,19 @@ class Reals:
         return self._call("sqrt")
 
     def maximum(self, other: "Reals") -> "Reals":
-        greater = self.builder.fcmp_ordered(">", self.value, other.value)
-        return Reals(self.builder, self.builder.select(greater, self.value, other.value))
+        # Not a comparison and a select, which LLVM turns into a masked store: AMD's are very slow.
+        return self._call("maxnum", other, flags=("nnan", "nsz"))
 
     def shuffle(self, other: "Reals", lanes: list[int]) -> "Reals":
         """The given lanes of this vector and the other, laid end to end."""
         mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
         return Reals(self.builder, self.builder.shuffle_vector(self.value, other.value, mask))
 
-    def _call(self, name: str) -> "Reals":
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    def _call(self, name: str, *others: "Reals", flags: tuple[str, ...] = ()) -> "Reals":
+        operands = [operand.value for operand in (self, *others)]
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(operands))
         function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{LANES}f32")
-        return Reals(self.builder, self.builder.call(function, [self.value]))
+        return Reals(self.builder, self.builder.call(function, operands, fastmath=flags))
 
     def _apply(self, operation: Any, other: "Reals | float") -> "Reals":
         operand = other.value if isinstance(other, Reals) else ir.Constant(_VECTOR, [float(other)] * LANES)
@@ -115,7 +130,7 @@ class Complexes:
 class Memory:
     """A C-contiguous array seen as flat float32, with no bounds check.
 
-    Indexing reads and writes ``Complexes``, each stored as 16 real parts and then 16 imaginary parts.
+    Indexing reads and writes ``Complexes``, each stored as its real lanes and then its imaginary ones.
     """
 
     builder: Any
@@ -151,21 +166,28 @@ class Memory:
         inside = builder.select(builder.fcmp_ordered("<", position.value, limit), position.value, limit)
         below = builder.fptosi(inside, ir.VectorType(ir.IntType(32), LANES))
         # One load of four floats brings a lane both its points; shuffling is quicker than a gather.
-        pieces = []
-        for lane in range(LANES):
-            at = builder.zext(builder.extract_element(below, ir.IntType(32)(lane)), ir.IntType(64))
-            pointer = self._pointer(Index(builder, at) * 2, ir.VectorType(ir.FloatType(), 4))
-            pieces.append(Reals(builder, builder.load(pointer, align=4)))
-        for width in (8, 16):
-            pieces = [pieces[i].shuffle(pieces[i + 1], list(range(width))) for i in range(0, len(pieces), 2)]
-        for _ in range(2):
-            pieces = [
-                pieces[i].shuffle(pieces[i + 1], list(range(odd, 2 * LANES, 2)))
-                for odd in (0, 1)
-                for i in (0, 2)
-            ]
-        low, high = Complexes(*pieces[:2]), Complexes(*pieces[2:])
+        points = [builder.extract_element(below, ir.IntType(32)(lane)) for lane in range(LANES)]
+        parts = self.four_each([Index(builder, builder.zext(at, ir.IntType(64))) * 2 for at in points])
+        low, high = Complexes(*parts[:2]), Complexes(*parts[2:])
         return low + (high - low) * (position - Reals(builder, builder.sitofp(below, _VECTOR)))
+
+    def four_each(self, offsets: list[Index]) -> list[Reals]:
+        """Four vectors, in which each lane has the four floats from its own offset on."""
+        four = ir.VectorType(ir.FloatType(), 4)
+        vectors = []
+        for first in range(4):
+            pieces = [self.builder.load(self._pointer(at, four), align=4) for at in offsets[first::4]]
+            joined = [Reals(self.builder, piece) for piece in pieces]
+            while len(joined) > 1:
+                both = list(range(2 * LANES // len(joined)))
+                joined = [a.shuffle(b, both) for a, b in zip(joined[::2], joined[1::2], strict=True)]
+            vectors += joined
+        # Transposed within each four lanes, since shuffles across them are slow on AVX2.
+        low = [lane // 4 * 4 + lane % 4 // 2 + lane % 2 * LANES for lane in range(LANES)]
+        zips = low, [lane + 2 for lane in low]
+        for _ in range(2):
+            vectors = [vectors[i].shuffle(vectors[i + 2], lanes) for i in range(2) for lanes in zips]
+        return vectors
 
     def whole_number(self, at: Index) -> Index:
         """Element ``at`` of an int64 array."""
@@ -174,6 +196,29 @@ class Memory:
     def _pointer(self, offset: Index, kind: Any) -> Any:
         floats = self.builder.bitcast(self.data, ir.FloatType().as_pointer())
         return self.builder.bitcast(self.builder.gep(floats, [offset.value]), kind.as_pointer())
+
+
+@contextmanager
+def each(count: Index) -> Iterator[Index]:
+    """The body runs for each index below ``count``."""
+    with cgutils.for_range(count.builder, count.value) as loop:
+        yield Index(count.builder, loop.index)
+
+
+def accumulate(
+    count: Index, start: list[Reals], advance: Callable[[Index, list[Reals]], list[Reals]]
+) -> list[Reals]:
+    """``start`` after ``advance(at, values)`` for each ``at`` below ``count``, kept in registers meanwhile."""
+    builder = count.builder
+    slots = [cgutils.alloca_once_value(builder, value.value) for value in start]
+
+    def current() -> list[Reals]:
+        return [Reals(builder, builder.load(slot)) for slot in slots]
+
+    with each(count) as at:
+        for slot, value in zip(slots, advance(at, current()), strict=True):
+            builder.store(value.value, slot)
+    return current()
 
 
 def lanewise(body: Callable[..., None]) -> Callable[..., None]:
