@@ -5,12 +5,14 @@ the instrument cannot take is refused with ``UnsupportedError``, never clamped.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeVar, cast, runtime_checkable
 
 from waveforms.arrays import Complex, Real
 
 ReadBack = dict[str, float | int | str | bool]
+_Extra = TypeVar("_Extra")
 
 
 class InstrumentError(Exception):
@@ -47,6 +49,11 @@ class Capture:
     overrange: bool
     rf_record_v: Real | None = None  # a scope's real record, when its settings ask for it
     rf_sample_rate_hz: float | None = None
+
+
+def offering(instrument: object, extra: Callable[..., _Extra]) -> _Extra | None:
+    """The instrument, if its own class has these methods. A user's driver is held to its plain role."""
+    return cast(_Extra, instrument) if issubclass(type(instrument), cast(type, extra)) else None
 
 
 class Instrument(Protocol):
@@ -97,6 +104,17 @@ class RadioSource(Source, Protocol):
         """A ``silent`` burst is all zeros, so that only the leakage comes out."""
 
 
+@runtime_checkable
+class StoringSource(Source, Protocol):
+    """A source with room for several waveforms. It deletes them when it is closed."""
+
+    def load_and_keep(self, samples: Complex, sample_rate_hz: float, frequency_hz: float) -> None:
+        """As ``load``, for a waveform that will be played again: it is uploaded once, if memory allows."""
+
+    def leave_stored(self) -> None:
+        """Let ``close`` spend no time on deleting. The next run does it."""
+
+
 class Receiver(Instrument, Protocol):
     def check(self, frequency_hz: float, sample_rate_hz: float, duration_s: float) -> None:
         """Raise ``UnsupportedError`` unless this can be captured. RF stays off."""
@@ -132,6 +150,12 @@ class Supply(Instrument, Protocol):
 
     def is_limiting(self) -> bool:
         """Whether the output is in constant current, or its protection has tripped."""
+
+
+@runtime_checkable
+class JoiningSupply(Supply, Protocol):
+    def reading_together(self, *, current: bool, voltage: bool) -> AbstractContextManager[None]:
+        """One exchange serves ``is_limiting`` and these measurements, once each, inside the block."""
 
 
 class Attenuator(Instrument, Protocol):

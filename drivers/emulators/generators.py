@@ -23,6 +23,22 @@ def _pairs(data: bytes, dtype: str) -> Complex:
 
 class _Generator(ScpiEmulator):
     SLOW: ClassVar = {"*RST": 1.5}
+    capacity_bytes: int
+
+    @abstractmethod
+    def _sizes(self) -> dict[str, int]:
+        """Of each file, in bytes."""
+
+    def _has_room(self, name: str, size: int) -> bool:
+        return sum((self._sizes() | {name: size}).values()) <= self.capacity_bytes
+
+    def _listing(self, prefix: str, kind: str) -> str:
+        sizes = self._sizes()
+        used = sum(sizes.values())
+        files = (
+            f'"{name.removeprefix(prefix)},{kind},{sizes[name]}"' for name in sizes if name.startswith(prefix)
+        )
+        return ",".join([str(used), str(self.capacity_bytes - used), *files])
 
     def _common(self, source: str, output: str, levels: tuple[float, float], clock: str) -> None:
         state = self.state
@@ -112,6 +128,8 @@ class Smw(_Generator):
 
     PLUS = ""
     DEFERS = True
+    SLOW: ClassVar = _Generator.SLOW | {"[SOURce1]:BB:ARBitrary:WAVeform:SELect": 0.3}
+    capacity_bytes = 2_000_000_000
     identity = "Rohde&Schwarz,SMW200A,1412.0000K02/000000,5.30.047.20 emulated"
 
     def __init__(self, world: World, settings: Any, name: str) -> None:
@@ -130,6 +148,8 @@ class Smw(_Generator):
         for preset in ("*RST", f"{source}:PRESet"):
             self.on(preset, lambda: self._preset(level=-30.0, iq=False, wideband=False, sequence="AUTO"))
         self.on("MMEMory:DATA", self._store)
+        self.on("MMEMory:CATalog?", lambda folder: self._listing(f"{to_string(folder)}/", "BIN"))
+        self.on(f"{arb}:WAVeform:DELete", self._delete)
         self.on(f"{arb}:WAVeform:SELect", self._select)
         self.on(f"{arb}:WAVeform:POINts?", lambda: len(self._file.samples))
         self.on(f"{arb}:WAVeform:TAG?", lambda tag: f'"{self._file.tags.get(to_string(tag).upper(), "")}"')
@@ -153,7 +173,16 @@ class Smw(_Generator):
     def _store(self, path: str, data: bytes | str) -> None:
         if not isinstance(data, bytes):
             raise ScpiError(-161, "Invalid block data")
+        if not self._has_room(to_string(path), len(data)):
+            raise ScpiError(-254, "Media full")
         self.files[to_string(path)] = data
+
+    def _sizes(self) -> dict[str, int]:
+        return {name: len(data) for name, data in self.files.items()}
+
+    def _delete(self, path: str) -> None:
+        if self.files.pop(to_string(path), None) is None:
+            raise ScpiError(-256, "File name not found")
 
     def _select(self, path: str) -> None:
         if to_string(path) not in self.files:
@@ -183,6 +212,8 @@ class Mxg(_Generator):
     """The old one is an E4438C, without a level limit or a power search against the header."""
 
     identity = "Agilent Technologies, N5182B, MY00000000, B.01.86 emulated"
+    SLOW: ClassVar = _Generator.SLOW | {"[SOURce]:RADio1:ARB:WAVeform": 0.3}
+    capacity_bytes = 4 * 32 * 2**20
 
     def __init__(self, world: World, settings: Any, name: str) -> None:
         super().__init__(world, settings, name)
@@ -205,11 +236,14 @@ class Mxg(_Generator):
         self.on("*RST", self._reset)
         self.on("MMEMory:DATA", self._store)
         self.on("MEMory:DELete[:NAME]", self._delete)
+        self.on("MMEMory:CATalog?", lambda memory: self._listing(to_string(memory).upper(), "WFM1"))
         self.on(f"{arb}:WAVeform", self._select)
+        self.on(f"{arb}:WAVeform?", lambda: f'"{self.selected}"')
         self.on(f"{arb}:HEADer:RMS", self._set_rms)
         self.on(f"{arb}:HEADer:RMS?", lambda file: self.header_rms.get(self._existing(file), "UNSP"))
         if self.old:
             self.identity = "Agilent Technologies, E4438C, MY00000000, C.03.74 emulated"
+            self.capacity_bytes = 4 * 8 * 2**20
             self.lack(
                 *(f"[SOURce]:POWer:{node}" for node in ("USER:MAX", "USER:ENABle", "PROTection[:STATe]"))
             )
@@ -229,8 +263,13 @@ class Mxg(_Generator):
             raise ScpiError(-257, "File name error")
         if not isinstance(data, bytes) or len(data) % 4:
             raise ScpiError(-161, "Invalid block data")
+        if not self._has_room(name, len(data)):
+            raise ScpiError(-225, "Out of memory")
         self.files[name] = _pairs(data, ">i2")
         self.header_rms.pop(name, None)
+
+    def _sizes(self) -> dict[str, int]:
+        return {name: 4 * len(samples) for name, samples in self.files.items()}
 
     def _delete(self, file: str) -> None:
         if (name := self._existing(file)) == self.selected and self.state["arb"]:

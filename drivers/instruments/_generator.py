@@ -1,5 +1,6 @@
 """What vector signal generators have in common: the order of steps that keeps the output safe."""
 
+import hashlib
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
@@ -8,13 +9,15 @@ import numpy as np
 from pydantic import Field
 
 from drivers.context import Context
+from drivers.instruments._memory import Catalogue, Memory
 from drivers.roles import InstrumentError, UnsupportedError
 from drivers.scpi.instrument import ScpiInstrument
-from drivers.scpi.session import ScpiSettings, Value
+from drivers.scpi.session import ScpiSettings, Value, queries_of
 from drivers.settings import SourceSettings
 from waveforms.arrays import Complex
 
 _FEWEST_SAMPLES = 512
+MARK = "([0-9A-F]{16})"  # in a file's name. It follows from the content, so no other waveform can pass for this one
 
 
 class GeneratorSettings(SourceSettings, ScpiSettings):
@@ -29,6 +32,9 @@ class Generator(ScpiInstrument, ABC):
     _level_offset: str
     _ceiling: str
     _clock: str
+    _arb_state: str
+    _selection: str  # the query that shows which waveform is selected
+    _peak_queries: tuple[str, ...] = ()  # of _confirm_peak
 
     def __init__(self, settings: GeneratorSettings, context: Context, name: str) -> None:
         super().__init__(settings, context, name)
@@ -36,14 +42,29 @@ class Generator(ScpiInstrument, ABC):
         self._crest_db: float | None = None  # of the waveform, once it is loaded
         self._level_dbm: float | None = None
         self._used = False
+        self._memory = Memory()
+        self._sign = ""  # what the answer to _selection holds while the loaded waveform is selected
+        self._highest_peak_dbm = -math.inf  # that has been set at this carrier
 
     @abstractmethod
     def _prepare(self) -> None:
         """With RF off, clear whatever the last user left that would change the signal."""
 
     @abstractmethod
-    def _upload(self, samples: Complex, sample_rate_hz: float) -> None:
-        """Leave these samples, whose peak magnitude is 1, playing with RF off."""
+    def _catalogue(self) -> Catalogue | None:
+        """None if it does not say what it holds."""
+
+    @abstractmethod
+    def _upload(self, mark: str, samples: Complex, sample_rate_hz: float) -> None:
+        """Store these samples, whose peak magnitude is 1."""
+
+    @abstractmethod
+    def _select(self, mark: str, samples: Complex, sample_rate_hz: float) -> None:
+        """Leave them playing with RF off, and read back that it is they."""
+
+    @abstractmethod
+    def _deletion(self, mark: str) -> str:
+        """The command."""
 
     @abstractmethod
     def _playing(self) -> dict[str, Value]:
@@ -54,7 +75,8 @@ class Generator(ScpiInstrument, ABC):
         """Check the level just set against what else the generator can tell."""
 
     @abstractmethod
-    def _switch_on(self) -> None: ...
+    def _switching_on(self) -> list[str]:
+        """The commands."""
 
     def check(self, frequency_hz: float, sample_rate_hz: float, samples: int, peak_dbm: float) -> None:
         self._check_signal(frequency_hz, sample_rate_hz, samples)
@@ -90,32 +112,82 @@ class Generator(ScpiInstrument, ABC):
         return low, high
 
     def load(self, samples: Complex, sample_rate_hz: float, frequency_hz: float) -> None:
+        self._load(samples, sample_rate_hz, frequency_hz, again=False)
+
+    def load_and_keep(self, samples: Complex, sample_rate_hz: float, frequency_hz: float) -> None:
+        self._load(samples, sample_rate_hz, frequency_hz, again=True)
+
+    def _load(self, samples: Complex, sample_rate_hz: float, frequency_hz: float, again: bool) -> None:
         self.rf_off()
         magnitudes = np.abs(samples).astype(float)
         if magnitudes.ndim != 1 or not 0 < (peak := magnitudes.max(initial=0)) < math.inf:
             raise ValueError(f"{self._name}: a waveform is one row of finite samples, not all zero")
         self._check_signal(frequency_hz, sample_rate_hz, len(samples))
+        crest_db = -10 * math.log10(np.mean((magnitudes / peak) ** 2))
+        carrier_hz, level_dbm = round(frequency_hz, 2), self._level_dbm
+        if carrier_hz != self._state.get("frequency_hz"):
+            self._highest_peak_dbm = -math.inf
         self._crest_db = self._level_dbm = None
         self._state, self._used = {}, True
         self._keep("prepared", self._start_afresh)
-        self._park()  # the old level under a new crest factor could be out of range
-        self._scpi.configure({self._frequency: round(frequency_hz, 2)})
+        self._check_signal(frequency_hz, sample_rate_hz, len(samples))  # a preset may have moved the limits
+        if level_dbm is None or level_dbm + crest_db > self._highest_peak_dbm:
+            self._park()  # the old level under a new crest factor could be out of range
+        self._scpi.ensure(self._frequency, carrier_hz)
         period = np.tile(np.asarray(samples, np.complex128) / peak, _repeats(len(samples)))
-        self._upload(period, sample_rate_hz)
-        self._crest_db = -10 * math.log10(np.mean((magnitudes / peak) ** 2))
-        self._state |= {
-            "frequency_hz": round(frequency_hz, 2),
-            "sample_rate_hz": sample_rate_hz,
-            "samples": len(period),
-        }
+        self._play(period, sample_rate_hz, again)
+        self._crest_db = crest_db
+        self._state |= {"frequency_hz": carrier_hz, "sample_rate_hz": sample_rate_hz, "samples": len(period)}
+
+    def _play(self, period: Complex, sample_rate_hz: float, again: bool) -> None:
+        content = hashlib.sha256(period.tobytes() + float(sample_rate_hz).hex().encode())
+        mark = content.hexdigest()[:16].upper()
+        if missing := mark not in self._memory.held:
+            self._delete(self._memory.to_evict(len(period), self._catalogue()) if self._memory.held else [])
+        self._memory.use(mark, len(period), again)  # first, since an upload that fails may leave a file
+        try:
+            if missing:
+                self._upload(mark, period, sample_rate_hz)
+            self._select(mark, period, sample_rate_hz)
+        except BaseException:
+            self._scpi.distrust()  # so that the next load starts afresh, whatever cut this one short
+            raise
+
+    def _stop_playing(self) -> None:
+        self._keep("playing", lambda: self._scpi.configure({self._arb_state: False}), False)
+
+    def _start_playing(self) -> None:
+        stopped = self._scpi.applied.pop(f"{self._name} playing", None) is False
+        if stopped or not self._scpi.flag(f"{self._arb_state}?"):
+            self._scpi.run(f"{self._arb_state} 1")
+
+    def _require_selected(self, sign: str) -> None:
+        found, self._sign = self._scpi.query(self._selection), sign
+        what = f"its waveform reads {found[:80]}, which is not the file just sent or selected"
+        self._scpi.require(sign.upper() in found.upper(), what, "Check its free memory, and its front panel.")
+
+    def _delete(self, marks: list[str]) -> None:
+        if marks:
+            self._stop_playing()  # a file that is playing cannot be deleted
+        for mark in marks:
+            self._memory.held.pop(mark, None)
+            self._scpi.run(self._deletion(mark))
+
+    def _delete_all(self) -> None:
+        """All of ours, which includes what a killed run has left."""
+        catalogue = self._catalogue()
+        self._delete(catalogue.marks if catalogue else list(self._memory.held))
+        self._memory.held.clear()
 
     def _start_afresh(self) -> None:
         self._limits.clear()  # they were read through the offsets that go now
+        self._highest_peak_dbm = -math.inf
         self._prepare()
         self._scpi.verify({self._output: False})
+        self._delete_all()
 
     def _park(self) -> None:
-        self._scpi.configure({self._level: self._level_range_dbm()[0]})
+        self._scpi.ensure(self._level, self._level_range_dbm()[0])
 
     def set_level(self, level_dbm: float) -> float:
         if self._crest_db is None:
@@ -126,8 +198,9 @@ class Generator(ScpiInstrument, ABC):
         level_dbm = math.floor(level_dbm * 100 + 1e-6) / 100  # its resolution, never rounding up
         peak_dbm = level_dbm + self._crest_db
         self._require_under_ceiling(peak_dbm)
-        self._scpi.configure({self._level: level_dbm})
-        self._confirm_peak(peak_dbm)
+        with self._scpi.ensuring(self._level, level_dbm, *self._peak_queries):
+            self._confirm_peak(peak_dbm)
+        self._highest_peak_dbm = max(self._highest_peak_dbm, peak_dbm)
         self._state["level_dbm"] = self._level_dbm = level_dbm
         return level_dbm
 
@@ -135,11 +208,19 @@ class Generator(ScpiInstrument, ABC):
         if self._level_dbm is None:
             raise self._scpi.error("RF on needs a waveform and a level", "Set them first.")
         # Someone may have touched the front panel since they were set.
-        self._scpi.verify({self._frequency: self._state["frequency_hz"]} | self._playing())
-        with self._scpi.strict():
-            self._scpi.verify({self._level_offset: 0, self._level: self._level_dbm})
-        self._switch_on()
-        self._scpi.verify({self._output: True})
+        signal = {self._frequency: self._state["frequency_hz"], self._clock: self._state["sample_rate_hz"]}
+        signal |= self._playing()
+        level = {self._level_offset: 0, self._level: self._level_dbm}
+        with self._scpi.together(*queries_of(signal | level), self._selection):
+            self._scpi.verify(signal)
+            self._require_selected(self._sign)
+            with self._scpi.strict():
+                self._scpi.verify(level)
+        *first, last = self._switching_on()
+        for command in first:
+            self._scpi.run(command, rf_on=True)
+        with self._scpi.running(last, f"{self._output}?", rf_on=True):
+            self._scpi.verify({self._output: True})
 
     def faults(self) -> int:
         """None: the waveform plays from the generator's own memory."""
@@ -153,15 +234,15 @@ class Generator(ScpiInstrument, ABC):
 
         self._scpi.insist(switch_off)
 
-    def _tidy(self) -> None:
-        """Undo, with RF off, what would surprise the next user."""
+    def leave_stored(self) -> None:
+        self._used = False
 
     def close(self) -> None:
         try:
             if self._used and self._scpi.connected:
                 with suppress(InstrumentError):  # a courtesy; the transcript shows a failure
                     self.rf_off()
-                    self._tidy()
+                    self._delete_all()
         finally:
             super().close()
 

@@ -18,7 +18,7 @@ class KeysightScope(Scope):
 
     def _set_scale(self, division_v: float) -> float:
         header = f":CHAN{self._settings.channel}:RANG"
-        return self._scpi.set(header, division_v * self.DIVISIONS) / self.DIVISIONS
+        return self._scpi.set_if_changed(header, division_v * self.DIVISIONS) / self.DIVISIONS
 
     def _preamble(self, word_format: int, plain_type: int) -> Preamble:
         """The two families number their formats and acquisition types differently."""

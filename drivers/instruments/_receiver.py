@@ -45,14 +45,12 @@ class ScpiReceiver(ScpiInstrument, ABC):
         self._tuning = tuning
 
     def set_range(self, peak_dbm: float) -> float:
-        def apply() -> None:
-            self._state["full_scale_dbm"] = self._apply_range(min(max(peak_dbm, -100), 100))
-
         if math.isnan(peak_dbm):
             raise ValueError(f"{self._name}: the expected peak is not a number")
         self._keep("prepared", self._prepare)
-        self._keep("range", apply, peak_dbm)
-        self._peak_dbm = peak_dbm
+        # Read back even if it is the one in force, since someone may have touched the front panel.
+        self._state["full_scale_dbm"] = self._apply_range(min(max(peak_dbm, -100), 100))
+        self._scpi.applied[f"{self._name} range"] = self._peak_dbm = peak_dbm
         return float(self._state["full_scale_dbm"])
 
     def capture(self, duration_s: float) -> Capture:
@@ -61,5 +59,5 @@ class ScpiReceiver(ScpiInstrument, ABC):
         if not 0 < duration_s < math.inf:
             raise ValueError(f"{self._name}: a capture cannot last {duration_s} s")
         self.tune(*self._tuning)
-        self.set_range(self._peak_dbm)
+        self._keep("range", lambda: self.set_range(self._peak_dbm), self._peak_dbm)
         return self._capture(*self._tuning, duration_s)

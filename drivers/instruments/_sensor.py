@@ -42,9 +42,9 @@ class Sensor(ScpiInstrument, ABC):
     def read_dbm(self, frequency_hz: float) -> float:
         self.check(frequency_hz)
         duration_s = self._settings.averages * self._READING_S
-        self._scpi.run("INIT:IMM", duration_s)
-        watts = self._scpi.number("FETC?")
-        self._scpi.raise_errors("FETC?")
+        with self._scpi.running("INIT:IMM", "FETC?", *self._scpi.error_queries, duration_s=duration_s):
+            watts = self._scpi.number("FETC?")
+            self._scpi.raise_errors("FETC?")
         return 10 * math.log10(watts) + 30 if watts > 0 else -math.inf
 
     def _tune(self, frequency_hz: float) -> None:

@@ -1,6 +1,7 @@
 """What SCPI supplies have in common: polarity, ranges, and settings that are read back."""
 
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 
 from pydantic import Field
 
@@ -71,8 +72,13 @@ class ScpiSupply(ScpiInstrument, ABC):
             )
 
     def _program(self, quantity: str, value: float) -> float:
-        self._scpi.command(self._address(quantity, f"{value + 0.0:.4f}"))
-        found = self._scpi.number(self._address(f"{quantity}?"))
+        scpi = self._scpi
+        scpi.write(command := self._address(quantity, f"{value + 0.0:.4f}"))
+        with (
+            scpi.together(*scpi.error_queries, self._address(f"{quantity}?")) if scpi.joins else nullcontext()
+        ):
+            scpi.raise_errors(command)
+            found = scpi.number(self._address(f"{quantity}?"))
         near = abs(found - value) <= _TOLERANCE[quantity]
         self._scpi.require(near, f"{quantity} of output {self._channel} reads {found:g}, not {value:g}")
         return found

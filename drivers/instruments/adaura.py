@@ -50,12 +50,17 @@ class Adaura(SerialInstrument):
             raise UnsupportedError(f"{self._name}: {attenuation_db:g} dB is outside 0 to {top_db:g} dB")
         wanted_db = round(math.ceil(attenuation_db / step_db - 1e-9) * step_db, 2)
         with self._exchange():
-            self._ask(f"set {channel} {wanted_db:.2f}", rf"Channel {channel} successfully set to \d")
-            text = self._ask("status", rf"Channel {channel}: *(\d+\.(\d+))\s")
-            # To the digits that it shows.
-            if abs(float(text[1]) - wanted_db) > 0.51 * 10 ** -len(text[2]):
-                raise self._error(
-                    f"channel {channel} is at {text[1]} dB, not {wanted_db:g}", "Check step_db."
-                )
+            # One that was sent before is only read back, unless someone has changed it.
+            if self._state.pop("attenuation_db", None) != wanted_db or self._other_than(wanted_db):
+                self._ask(f"set {channel} {wanted_db:.2f}", rf"Channel {channel} successfully set to \d")
+                if found := self._other_than(wanted_db):
+                    raise self._error(
+                        f"channel {channel} is at {found} dB, not {wanted_db:g}", "Check step_db."
+                    )
         self._state["attenuation_db"] = wanted_db
         return wanted_db
+
+    def _other_than(self, wanted_db: float) -> str | None:
+        """What it shows, unless that is this value to as many digits."""
+        text = self._ask("status", rf"Channel {self._settings.channel}: *(\d+\.(\d+))\s")
+        return text[1] if abs(float(text[1]) - wanted_db) > 0.51 * 10 ** -len(text[2]) else None

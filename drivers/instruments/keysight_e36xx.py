@@ -4,6 +4,8 @@ The E3631A has one switch for its three outputs. There an output is "off" when i
 voltage is held back until it is switched on, and the real switch opens when the last output goes off.
 """
 
+from contextlib import AbstractContextManager, nullcontext
+
 from drivers.context import Context
 from drivers.instruments._supply import ScpiSupply, ScpiSupplySettings
 from drivers.scpi.session import Dialect
@@ -17,11 +19,14 @@ class KeysightE36xx(ScpiSupply):
         "a Keysight E3631A, E3631xA, E36233A or E36234A",
         r"(Agilent|Keysight|Hewlett)[^,]*,E36(31|31[123]|23[34])A",
         serial_greeting="SYST:REM",
+        joins_queries=True,
     )
 
     def __init__(self, settings: ScpiSupplySettings, context: Context, name: str) -> None:
         super().__init__(settings, context, name)
         self._one_switch = self._model == "E3631A"
+        if self._one_switch:  # each of its questions follows a selection
+            self._scpi.joins = False
         self._held_v: float | None = None  # what to give once switched on, as the amplifier sees it
         # Outputs that are on although at 0 V, known to every driver of this supply.
         self._live: set[int] = self._scpi.notes.setdefault("live outputs", set())
@@ -57,11 +62,24 @@ class KeysightE36xx(ScpiSupply):
                 ties.append("on/off coupling")
         return ties
 
-    def is_limiting(self) -> bool:
-        if int(self._scpi.number(f"STAT:QUES:INST:ISUM{self._channel}:COND?")) & _CONSTANT_CURRENT:
-            return True
+    def _limiting_queries(self) -> list[str]:
         guards = () if self._one_switch else ("CURR", "VOLT")
-        return any(self._scpi.flag(self._address(f"{guard}:PROT:TRIP?")) for guard in guards)
+        trips = (self._address(f"{guard}:PROT:TRIP?") for guard in guards)
+        return [f"STAT:QUES:INST:ISUM{self._channel}:COND?", *trips]
+
+    def is_limiting(self) -> bool:
+        regulation, *trips = self._limiting_queries()
+        with self._scpi.together(regulation, *trips):
+            return bool(int(self._scpi.number(regulation)) & _CONSTANT_CURRENT) or any(
+                map(self._scpi.flag, trips)
+            )
+
+    def reading_together(self, *, current: bool, voltage: bool) -> AbstractContextManager[None]:
+        if not self._scpi.joins:
+            return nullcontext()
+        wanted = (("MEAS:CURR?", current), ("MEAS:VOLT?", voltage))
+        meters = [self._address(query) for query, asked in wanted if asked]
+        return self._scpi.together(*meters, *self._limiting_queries())
 
     def _programmed_v(self, channel: int) -> float:
         self._select(channel)

@@ -1,15 +1,15 @@
 """Keysight MXG and EXG vector signal generators (N5182A/B, N5172B, N5166B), and the E4438C and E8267D."""
 
 import math
-import zlib
 
 import numpy as np
 from pydantic import Field
 
 from drivers.context import Context
-from drivers.instruments._generator import Generator, GeneratorSettings
-from drivers.scpi.session import Dialect, Value
-from waveforms.arrays import Complex
+from drivers.instruments._generator import MARK, Generator, GeneratorSettings
+from drivers.instruments._memory import Catalogue
+from drivers.scpi.session import Dialect, Value, queries_of
+from waveforms.arrays import Complex, Real
 
 _FULL_SCALE = 32767
 
@@ -24,15 +24,17 @@ class KeysightMxg(Generator):
     DIALECT = Dialect(
         "a Keysight MXG, EXG, ESG or PSG vector generator",
         r"(Agilent|Keysight)[^,]*,(N51(82|72|66)[AB]|E4438C|E8267D)",
+        joins_queries=True,
     )
     _output, _frequency, _clock = ":OUTP", ":FREQ", ":RAD:ARB:SCL:RATE"
     _level, _level_offset, _ceiling = ":POW", ":POW:OFFS", ":POW:USER:MAX"
+    _arb_state, _selection = ":RAD:ARB:STAT", ":RAD:ARB:WAV?"
 
     def __init__(self, settings: MxgSettings, context: Context, name: str) -> None:
         super().__init__(settings, context, name)
         self._scaling_percent = settings.runtime_scaling_percent
         self._protects = settings.search_protection is not False
-        self._file, self._reference = "", "RMS"
+        self._reference = "RMS"
 
     def _ceiling_under_dbm(self, peak_dbm: float) -> float | None:
         ceiling_dbm = self._scpi.optional_number(f"{self._ceiling}?")
@@ -55,41 +57,50 @@ class KeysightMxg(Generator):
         if self._protects:
             scpi.offer(":POW:PROT", True)
 
-    def _upload(self, samples: Complex, sample_rate_hz: float) -> None:
-        scpi = self._scpi
-        codes = np.rint(np.stack([samples.real, samples.imag], axis=1) * _FULL_SCALE)
-        data = codes.astype(">i2").tobytes()
-        rms = math.sqrt(np.square(codes).sum(axis=1).mean()) / _FULL_SCALE
-        # Named after its content, so that a lost upload cannot leave the last waveform playing.
-        file = f'"WFM1:FRFDM_{zlib.crc32(data):08X}"'
-        self._remove_file()
-        scpi.upload(f":MMEM:DATA {file},", data)
-        scpi.command(f":RAD:ARB:HEAD:RMS {file},{rms:.8f}")
-        self._file = file
-        scpi.run(f":RAD:ARB:WAV {file}")
-        scpi.configure({self._clock: sample_rate_hz, ":RAD:ARB:RSC": self._scaling_percent})
-        scpi.run(":RAD:ARB:STAT 1")
-        scpi.configure({":OUTP:MOD": True})
-        same = math.isclose(found := scpi.number(f":RAD:ARB:HEAD:RMS? {file}"), rms, rel_tol=2e-3)
-        scpi.require(same, f"the waveform's header gives an RMS of {found:g}, not {rms:g}")
+    def _catalogue(self) -> Catalogue | None:
+        return Catalogue.read(self._scpi.optional(':MMEM:CAT? "WFM1:"'), f"(?:WFM1:)?FRFDM_{MARK}")
+
+    def _deletion(self, mark: str) -> str:
+        return f":MEM:DEL {_file(mark)}"
+
+    def _upload(self, mark: str, samples: Complex, sample_rate_hz: float) -> None:
+        codes = _codes(samples)
+        self._stop_playing()
+        self._scpi.upload(f":MMEM:DATA {_file(mark)},", codes.astype(">i2").tobytes())
+        self._scpi.command(f":RAD:ARB:HEAD:RMS {_file(mark)},{_rms(codes):.8f}")
+
+    def _select(self, mark: str, samples: Complex, sample_rate_hz: float) -> None:
+        scpi, rms, header = self._scpi, _rms(_codes(samples)), f":RAD:ARB:HEAD:RMS? {_file(mark)}"
+        scaling, modulation = ":RAD:ARB:RSC", ":OUTP:MOD"
+        queries = queries_of([self._clock, scaling, self._arb_state, modulation])
+        with scpi.running(f":RAD:ARB:WAV {_file(mark)}", *queries, header, self._selection):
+            scpi.ensure(self._clock, sample_rate_hz)  # a selection may bring settings of its own
+            scpi.ensure(scaling, self._scaling_percent)
+            self._start_playing()
+            scpi.ensure(modulation, True)
+            same = math.isclose(found := scpi.number(header), rms, rel_tol=2e-3)
+            scpi.require(same, f"the waveform's header gives an RMS of {found:g}, not {rms:g}")
+            self._require_selected(f"FRFDM_{mark}")
         self._state["search_reference"] = self._reference
         self._state |= {"header_rms": found, "runtime_scaling_percent": self._scaling_percent}
 
-    def _remove_file(self) -> None:
-        self._scpi.configure({":RAD:ARB:STAT": False})
-        file, self._file = self._file, ""
-        if file:
-            self._scpi.command(f":MEM:DEL {file}")
-
     def _playing(self) -> dict[str, Value]:
-        return {":RAD:ARB:STAT": True, ":OUTP:MOD": True, ":POW:ALC:SEAR:REF": self._reference}
+        return {self._arb_state: True, ":OUTP:MOD": True, ":POW:ALC:SEAR:REF": self._reference}
 
     def _confirm_peak(self, peak_dbm: float) -> None:
         """It cannot report its peak. The header's RMS, on which the level rests, was read back."""
 
-    def _switch_on(self) -> None:
-        self._scpi.run(":OUTP 1", rf_on=True)
-        self._scpi.run(":POW:ALC:SEAR ONCE", rf_on=True)
+    def _switching_on(self) -> list[str]:
+        return [":OUTP 1", ":POW:ALC:SEAR ONCE"]
 
-    def _tidy(self) -> None:
-        self._remove_file()
+
+def _file(mark: str) -> str:
+    return f'"WFM1:FRFDM_{mark}"'
+
+
+def _codes(samples: Complex) -> Real:
+    return np.asarray(np.rint(np.stack([samples.real, samples.imag], axis=1) * _FULL_SCALE))
+
+
+def _rms(codes: Real) -> float:
+    return math.sqrt(np.square(codes).sum(axis=1).mean()) / _FULL_SCALE

@@ -5,7 +5,9 @@ from drivers.scpi.session import Dialect
 
 
 class KeysightU2000(Sensor):
-    DIALECT = Dialect("a Keysight U2000 power sensor", r"(Agilent|Keysight)[^,]*,U200\d[ABH]")
+    DIALECT = Dialect(
+        "a Keysight U2000 power sensor", r"(Agilent|Keysight)[^,]*,U200\d[ABH]", joins_queries=True
+    )
 
     def _prepare(self) -> None:
         self._scpi.run("*RST")

@@ -8,7 +8,7 @@ from pydantic import Field
 from drivers.context import Context
 from drivers.instruments._analyser import USABLE_FRACTION, Analyser, AnalyserSettings
 from drivers.roles import Capture
-from drivers.scpi.session import Dialect
+from drivers.scpi.session import Dialect, queries_of
 from waveforms.arrays import Complex
 
 _OVERLOADS = 0b11_0000
@@ -16,6 +16,7 @@ _MIXER_DBM = -10  # the highest peak after the attenuator, a little under the co
 _MOST_ATTENUATION_DB = 40  # which puts the full scale at the input's rating
 _SPARE_SAMPLES = 4  # the length is set as a time, and rounded
 _LOOK_SAMPLES = 1000
+_LATCHED, _PRESENT = "STAT:QUES:INT:EVEN?", "STAT:QUES:INT:COND?"
 
 
 class XSeriesSettings(AnalyserSettings):
@@ -24,7 +25,9 @@ class XSeriesSettings(AnalyserSettings):
 
 class KeysightXSeries(Analyser):
     Settings = XSeriesSettings
-    DIALECT = Dialect("a Keysight X-series analyser", r"(Agilent|Keysight)[^,]*,N90[0-4]\d[AB]")
+    DIALECT = Dialect(
+        "a Keysight X-series analyser", r"(Agilent|Keysight)[^,]*,N90[0-4]\d[AB]", joins_queries=True
+    )
     RATE, BANDWIDTH = "WAV:SRAT", "WAV:DIF:BAND"
 
     def __init__(self, settings: XSeriesSettings, context: Context, name: str) -> None:
@@ -83,10 +86,10 @@ class KeysightXSeries(Analyser):
     def _apply_range(self, peak_dbm: float) -> float:
         needed_db = min(max(peak_dbm - _MIXER_DBM, self._min_attenuation_db), _MOST_ATTENUATION_DB)
         asked_db = 2 * math.ceil(needed_db / 2)
-        found_db = self._scpi.set("POW:RF:ATT", asked_db)
+        found_db = self._scpi.set_if_changed("POW:RF:ATT", asked_db)
         if found_db < asked_db:  # without the fine attenuator the steps are 10 dB
             asked_db = 10 * math.ceil(needed_db / 10)
-            found_db = self._scpi.set("POW:RF:ATT", asked_db)
+            found_db = self._scpi.set_if_changed("POW:RF:ATT", asked_db)
         if not asked_db <= found_db < asked_db + 10:
             raise self._scpi.error(f"its attenuation is {found_db:g} dB, not {asked_db} dB")
         self._state["attenuation_db"] = found_db
@@ -96,9 +99,13 @@ class KeysightXSeries(Analyser):
         scpi, rate_hz = self._scpi, float(self._state["sample_rate_hz"])
         count = self._count(rate_hz, duration_s)
         self._set_time((count + _SPARE_SAMPLES) / rate_hz)
-        scpi.number("STAT:QUES:INT:EVEN?")  # reading clears it
-        scpi.run("INIT:IMM", duration_s)
-        status = int(scpi.number("STAT:QUES:INT:EVEN?")) | int(scpi.number("STAT:QUES:INT:COND?"))
+        # Someone may have touched the front panel since they were set.
+        settings = {"FREQ:CENT": self._state["frequency_hz"], "POW:RF:ATT": self._state["attenuation_db"]}
+        with scpi.together(*queries_of(settings), _LATCHED):
+            scpi.verify(settings)
+            scpi.number(_LATCHED)  # reading clears it
+        with scpi.running("INIT:IMM", _LATCHED, _PRESENT, duration_s=duration_s):
+            status = int(scpi.number(_LATCHED)) | int(scpi.number(_PRESENT))
         interval_s, mean_dbm, taken = self._summary()
         if not (count <= taken <= 2 * count + 1000 and math.isclose(interval_s * rate_hz, 1, rel_tol=1e-5)):
             raise scpi.error(

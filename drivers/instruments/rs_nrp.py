@@ -5,7 +5,7 @@ from drivers.scpi.session import Dialect
 
 
 class RsNrp(Sensor):
-    DIALECT = Dialect("an R&S NRP power sensor", r"Rohde ?& ?Schwarz,NRP\d+[STA]")
+    DIALECT = Dialect("an R&S NRP power sensor", r"Rohde ?& ?Schwarz,NRP\d+[STA]", joins_queries=True)
 
     def _prepare(self) -> None:
         self._scpi.run("*RST")  # continuous average, triggered at once, in ASCII

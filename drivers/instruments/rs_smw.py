@@ -7,8 +7,9 @@ from pydantic import Field
 
 from captures.formats.wv import encode_wv
 from drivers.context import Context
-from drivers.instruments._generator import Generator, GeneratorSettings
-from drivers.scpi.session import Dialect, Value
+from drivers.instruments._generator import MARK, Generator, GeneratorSettings
+from drivers.instruments._memory import Catalogue
+from drivers.scpi.session import Dialect, Value, queries_of
 from waveforms.arrays import Complex
 
 _PEAK_TOLERANCE_DB = 0.1
@@ -24,13 +25,17 @@ class SmwSettings(GeneratorSettings):
 
 class RsSmw(Generator):
     Settings = SmwSettings
-    DIALECT = Dialect("an R&S SMW, SMBV, SMM, SMCV or SGT", r"Rohde ?& ?Schwarz,(SM(W|BV|M|CV)|SGT)\d")
+    DIALECT = Dialect(
+        "an R&S SMW, SMBV, SMM, SMCV or SGT", r"Rohde ?& ?Schwarz,(SM(W|BV|M|CV)|SGT)\d", joins_queries=True
+    )
 
     def __init__(self, settings: SmwSettings, context: Context, name: str) -> None:
         self._source = source = f"SOUR{settings.path}"
         self._preset = "*RST" if settings.preset == "all" else f"{source}:PRES"
         self._arb = f"{source}:BB:ARB"
-        self._file = f"'{settings.directory}/frfdm{settings.path}.wv'"
+        self._directory, self._prefix = settings.directory, f"frfdm{settings.path}_"
+        self._arb_state, self._selection = f"{self._arb}:STAT", f"{self._arb}:WAV:TAG? 'comment'"
+        self._peak_queries = (f"{source}:POW:PEP?",)
         self._output, self._frequency, self._clock = (
             f"OUTP{settings.path}",
             f"{source}:FREQ",
@@ -64,20 +69,34 @@ class RsSmw(Generator):
         else:
             self._scpi.configure({header: value})
 
-    def _upload(self, samples: Complex, sample_rate_hz: float) -> None:
+    def _file(self, mark: str) -> str:
+        return f"'{self._directory}/{self._prefix}{mark}.wv'"
+
+    def _catalogue(self) -> Catalogue | None:
+        reply = self._scpi.optional(f"MMEM:CAT? '{self._directory}'")
+        return Catalogue.read(reply, rf"{self._prefix}{MARK}\.wv")
+
+    def _deletion(self, mark: str) -> str:
+        return f"{self._arb}:WAV:DEL {self._file(mark)}"
+
+    def _upload(self, mark: str, samples: Complex, sample_rate_hz: float) -> None:
+        self._scpi.upload(
+            f"MMEM:DATA {self._file(mark)},", encode_wv(samples, sample_rate_hz, _comment(samples))
+        )
+
+    def _select(self, mark: str, samples: Complex, sample_rate_hz: float) -> None:
         scpi, arb = self._scpi, self._arb
-        mark = f"frfdm {zlib.crc32(samples.tobytes()):08x}"
-        scpi.configure({f"{arb}:STAT": False})
-        scpi.upload(f"MMEM:DATA {self._file},", encode_wv(samples, sample_rate_hz, mark))
-        scpi.run(f"{arb}:WAV:SEL {self._file}")
-        scpi.configure({f"{arb}:TRIG:SEQ": "AUTO"})
-        scpi.run(f"{arb}:STAT 1")
-        scpi.configure({f"{self._source}:IQ:STAT": True})
+        sequence, modulator = f"{arb}:TRIG:SEQ", f"{self._source}:IQ:STAT"
+        file = {f"{arb}:WAV:POIN": len(samples), self._clock: sample_rate_hz}
+        queries = queries_of([sequence, self._arb_state, modulator, *file])
+        with scpi.running(f"{arb}:WAV:SEL {self._file(mark)}", *queries, self._selection):
+            scpi.ensure(sequence, "AUTO")
+            self._start_playing()
+            scpi.ensure(modulator, True)
+            scpi.verify(file)
+            self._require_selected(_comment(samples))
         wideband = sample_rate_hz > _NARROWBAND_HZ
         self._keep("wideband", lambda: scpi.offer(f"{self._source}:IQ:WBST", wideband), wideband)
-        scpi.verify({f"{arb}:WAV:POIN": len(samples), self._clock: sample_rate_hz})
-        fresh = mark in scpi.query(f"{arb}:WAV:TAG? 'comment'")
-        scpi.require(fresh, f"{self._file} is not the file just sent", "Check the free space on its disk.")
 
     def _playing(self) -> dict[str, Value]:
         return {f"{self._arb}:STAT": True, f"{self._source}:IQ:STAT": True, f"{self._arb}:TRIG:RMOD": "RUN"}
@@ -89,5 +108,10 @@ class RsSmw(Generator):
             raise self._scpi.error(what, "Check that nothing is added to its baseband.")
         self._state["peak_dbm"] = found_dbm
 
-    def _switch_on(self) -> None:
-        self._scpi.run(f"{self._output} 1", rf_on=True)
+    def _switching_on(self) -> list[str]:
+        return [f"{self._output} 1"]
+
+
+def _comment(samples: Complex) -> str:
+    """It is inside the file, so it shows the content where a name would show only the name."""
+    return f"frfdm {zlib.crc32(samples.tobytes()):08x}"

@@ -30,6 +30,9 @@ class DescribedAttenuator(Described):
         self._require("an attenuation", attenuation_db, 0, top_db, "dB")
         wanted_db = round(math.ceil(attenuation_db / keys.step_db - 1e-9) * keys.step_db, 3) + 0.0
         within_db = min(_WITHIN_DB, keys.step_db / 2)
-        self._program(keys.set_attenuation, keys.get_attenuation, f"{wanted_db:g}", "dB", within_db)
-        self._state["attenuation_db"] = wanted_db
+        # One that was sent before is only read back, unless someone has changed it.
+        sent = self._scpi.applied.get(step := f"{self._name} attenuation") == wanted_db
+        if not (sent and abs(self._number(keys.get_attenuation, "dB") - wanted_db) <= within_db):
+            self._program(keys.set_attenuation, keys.get_attenuation, f"{wanted_db:g}", "dB", within_db)
+        self._state["attenuation_db"] = self._scpi.applied[step] = wanted_db
         return wanted_db

@@ -69,7 +69,7 @@ class TektronixMso(Scope):
         self._scpi.raise_errors(f"{self._channel}:BANDWIDTH FULL")
 
     def _set_scale(self, division_v: float) -> float:
-        return self._scpi.set(f"{self._channel}:SCALE", division_v)
+        return self._scpi.set_if_changed(f"{self._channel}:SCALE", division_v)
 
     def _acquire(self, duration_s: float) -> Record:
         scpi = self._scpi

@@ -32,6 +32,7 @@ class ScpiSettings(InstrumentSettings):
     busy_timeout_s: float = Field(60.0, gt=0, le=3600)  # for one operation, however it is waited for
     any_identity: bool | None = None  # at the user's own risk
     baud_rate: int | None = Field(default=None, gt=0)  # of RS-232; else the VISA library's 9600
+    join_queries: bool | None = None  # several in one message; by default as the driver has it
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Dialect:
     serial_terminator: str = "\n"
     terminator: str = "\n"  # on every other link
     common_commands: bool = True  # False if it may have none of IEEE 488.2 but *IDN?, and that in any form
+    joins_queries: bool = False  # it answers several in one message, on one line
 
 
 @dataclass

@@ -4,11 +4,12 @@ import contextlib
 import math
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from drivers.roles import InstrumentError
 from drivers.scpi.blocks import block_header, read_block
-from drivers.scpi.connection import Connection, Dialect, ScpiSettings
+from drivers.scpi.connection import Dialect, ScpiSettings
+from drivers.scpi.joining import Joining
 
 __all__ = ["Dialect", "ScpiSettings", "Session", "Value"]
 
@@ -19,17 +20,7 @@ OPERATION_COMPLETE, _ERROR_EVENTS = 0x01, 0x3C  # in *ESR?
 _OPTIONAL_S = 2.0  # for an answer that may never come
 
 
-class Session(Connection):
-    def write(self, command: str) -> None:
-        """Send without looking at the error queue. The caller has to confirm the effect."""
-        with self._exchange(command) as link:
-            self._send(link, command)
-
-    def query(self, command: str, extra_s: float = 0.0) -> str:
-        with self._exchange(command) as link:
-            self._send(link, command)
-            return self._receive(link, extra_s)
-
+class Session(Joining):
     def optional(self, query: str) -> str | None:
         """The reply, or None from a model or firmware that lacks the query."""
         if query in (lacking := self.notes.setdefault("lacking", set())):
@@ -82,7 +73,9 @@ class Session(Connection):
         return self._as_number(command, self.query(command))
 
     def flag(self, command: str) -> bool:
-        reply = self.query(command)
+        return self._as_flag(command, self.query(command))
+
+    def _as_flag(self, command: str, reply: str) -> bool:
         if reply.upper() not in ("1", "+1", "ON", "YES", "0", "+0", "OFF", "NO"):
             raise self.nonsense(command, reply)
         return reply.upper() in ("1", "+1", "ON", "YES")
@@ -102,28 +95,73 @@ class Session(Connection):
         # Acknowledged, or a lost command would leave the old value looking like a rounded one. The question
         # comes apart, since a setting may take effect only at the end of its message.
         self.query(f"{command};*STB?")
-        found = self.number(f"{header}?")
-        self.raise_errors(command)
+        with self.together(f"{header}?", *self.error_queries):
+            found = self.number(f"{header}?")
+            self.raise_errors(command)
         return found
+
+    def set_if_changed(self, header: str, value: float) -> float:
+        """As ``set``, but a value that was sent before is only read back, unless someone has changed it."""
+        before = self.applied.pop(header, None)
+        if not (isinstance(before, tuple) and before[0] == value and self._reads(header, before[1])):
+            before = value, self.set(header, value)
+        self.applied[header] = before
+        return float(before[1])
 
     def configure(self, values: Mapping[str, Value]) -> None:
         """Send settings in order, and require each to read back as sent. Give words in their short form."""
-        commands = [f"{header} {_spell(value)}" for header, value in values.items()]
-        for command in commands:
+        with self._configuring(values):
+            pass
+
+    @contextlib.contextmanager
+    def _configuring(self, values: Mapping[str, Value], *queries: str) -> Iterator[None]:
+        commands = {header: f"{header} {_spell(value)}" for header, value in values.items()}
+        for command in commands.values():
             self.write(command)
-        self.raise_errors("; ".join(commands))
-        self.verify(values)
+        with self.together(*self.error_queries, *queries_of(values), *queries):
+            # The queue does not say which setting an error belongs to, but the one that was not taken shows.
+            refused = [commands[header] for header in values if self._was_refused(header, values[header])]
+            self.raise_errors("; ".join(refused or commands.values()))
+            self.verify(values)
+            yield
+
+    def _was_refused(self, header: str, wanted: Value) -> bool:
+        if (reply := self._waiting(query := f"{header}?")) is None:
+            return False
+        if isinstance(wanted, bool):
+            return self._as_flag(query, reply) != wanted
+        return not _agrees(reply if isinstance(wanted, str) else self._as_number(query, reply), wanted)
+
+    def ensure(self, header: str, value: Value) -> None:
+        """As ``configure``, but a value that was sent before is only read back, unless someone has changed it."""
+        with self.ensuring(header, value):
+            pass
+
+    @contextlib.contextmanager
+    def ensuring(self, header: str, value: Value, *queries: str) -> Iterator[None]:
+        """``ensure``, with these queries ``together`` with its read-back."""
+        if self.applied.get(header) == value:
+            with self.together(f"{header}?", *queries):
+                if self._reads(header, value):
+                    yield
+                    return
+        with self._configuring({header: value}, *queries):
+            self.applied[header] = value
+            yield
+
+    def _read_like(self, header: str, like: Value) -> Value:
+        if isinstance(like, bool):
+            return self.flag(f"{header}?")
+        return self.query(f"{header}?") if isinstance(like, str) else self.number(f"{header}?")
+
+    def _reads(self, header: str, wanted: Value) -> bool:
+        return _agrees(self._read_like(header, wanted), wanted)
 
     def verify(self, values: Mapping[str, Value]) -> None:
-        for header, wanted in values.items():
-            found: Value
-            if isinstance(wanted, bool):
-                same = (found := self.flag(f"{header}?")) == wanted
-            elif isinstance(wanted, str):
-                same = (found := self.query(f"{header}?")).upper().replace(" ", "").startswith(wanted)
-            else:
-                same = math.isclose(found := self.number(f"{header}?"), wanted, rel_tol=1e-9, abs_tol=2e-3)
-            self.require(same, f"{header} reads {_spell(found)}, not {_spell(wanted)}")
+        with self.together(*queries_of(values)):
+            for header, wanted in values.items():
+                found = self._read_like(header, wanted)
+                self.require(_agrees(found, wanted), f"{header} reads {_spell(found)}, not {_spell(wanted)}")
 
     def run(self, command: str, duration_s: float = 0.0, *, rf_on: bool = False) -> None:
         """Send a command that takes time, and wait for its end without blocking the instrument.
@@ -131,13 +169,24 @@ class Session(Connection):
         It may stay silent for ``busy_timeout_s``, unless RF is on or this is a measurement of ``duration_s``:
         then a dead link has to be noticed sooner.
         """
+        with self.running(command, duration_s=duration_s, rf_on=rf_on):
+            pass
+
+    @contextlib.contextmanager
+    def running(
+        self, command: str, *queries: str, duration_s: float = 0.0, rf_on: bool = False
+    ) -> Iterator[None]:
+        """``run``, and then these queries ``together`` with the one for its errors."""
         ended, patient = OPERATION_COMPLETE | _ERROR_EVENTS, not (rf_on or duration_s)
         start = f"{command};*OPC;*ESR?"
         events = self.wait(start, "*ESR?", lambda bits: bool(bits & ended), duration_s, patient=patient)
-        self.raise_errors(command)
+        if events & _ERROR_EVENTS:  # apart, since after an error the other questions may get no answer
+            self.raise_errors(command)
         if not _is_complete(events):  # the error event was an old one
             self.wait("*ESR?", "*ESR?", _is_complete, duration_s, patient=patient)
+        with self.together(*self.error_queries, *queries):
             self.raise_errors(command)
+            yield
 
     def wait(
         self,
@@ -151,6 +200,7 @@ class Session(Connection):
         """Ask ``start``, then ``poll`` until the reply is ``done``; return that reply."""
         limit_s = duration_s + self._settings.busy_timeout_s
         deadline_s, pause_s = time.monotonic() + limit_s, 0.001
+        self._answers.clear()
 
         def ask(command: str) -> int:
             if not patient:
@@ -236,6 +286,16 @@ class Session(Connection):
 def is_unknown_command(error: str) -> bool:
     """SCPI numbers these errors from -100 to -199. Tektronix leave the sign out."""
     return bool(re.match(r"-?1\d\d\b", error))
+
+
+def queries_of(headers: Iterable[str]) -> list[str]:
+    return [f"{header}?" for header in headers]
+
+
+def _agrees(found: Value, wanted: Value) -> bool:
+    if isinstance(wanted, str):
+        return str(found).upper().replace(" ", "").startswith(wanted)
+    return math.isclose(float(found), wanted, rel_tol=1e-9, abs_tol=2e-3)
 
 
 def _is_complete(events: int) -> bool:

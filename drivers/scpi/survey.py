@@ -11,7 +11,16 @@ from typing import TypeVar
 
 from drivers.context import Context
 from drivers.roles import InstrumentError
-from drivers.scpi.session import OPERATION_COMPLETE, Dialect, ScpiSettings, Session, Value, is_unknown_command
+from drivers.scpi.joining import JOINING_ADVICE, join, split
+from drivers.scpi.session import (
+    OPERATION_COMPLETE,
+    Dialect,
+    ScpiSettings,
+    Session,
+    Value,
+    is_unknown_command,
+    queries_of,
+)
 from drivers.survey import BLOCK_MARK, Survey
 
 _T = TypeVar("_T")
@@ -25,6 +34,7 @@ class SurveySession(Session):
     ) -> None:
         self._survey, self._strict, self._last = survey, 0, ""
         self._unanswered: set[str] = set()
+        self._joined: set[str] = set()
         super().__init__(settings, context, name, dialect)
 
     @property
@@ -38,6 +48,23 @@ class SurveySession(Session):
             yield
         finally:
             self._strict -= 1
+
+    @contextlib.contextmanager
+    def together(self, *queries: str) -> Iterator[None]:
+        """Each is asked alone, so that a failure has one cause. If all is well they are then tried joined."""
+        yield
+        well = not any(failure.instrument == self._name for failure in self._survey.failures)
+        if not (well and self.joins and self._lenient and len(queries) > 1):
+            return
+        if (message := join(queries)) in self._joined:
+            return
+        self._joined.add(message)
+        try:
+            reply = self._ask(message, 0.0)
+            if len(split(reply)) != len(queries):
+                raise self.error(f"it was answered with {reply[:200]!r}", "")
+        except InstrumentError as error:
+            self._fail(message, f"{str(error).strip()} {JOINING_ADVICE}")
 
     def _fail(self, command: str, problem: object) -> None:
         self._survey.fail(self._name, command, str(problem))
@@ -141,13 +168,14 @@ class SurveySession(Session):
             self._survey.doubt(self._name, self._last, what)
 
     def verify(self, values: Mapping[str, Value]) -> None:
-        for header, wanted in values.items():
-            try:
-                super().verify({header: wanted})
-            except InstrumentError as error:
-                if not self._lenient:
-                    raise
-                self._fail(f"{header}?", error)
+        with self.together(*queries_of(values)):
+            for header, wanted in values.items():
+                try:
+                    super().verify({header: wanted})
+                except InstrumentError as error:
+                    if not self._lenient:
+                        raise
+                    self._fail(f"{header}?", error)
 
     def wait(
         self,

@@ -112,6 +112,18 @@ class World:
             with self._lock:
                 self._draws = draws
 
+    @contextlib.contextmanager
+    def shared(self, label: str) -> Iterator[None]:
+        """As ``aside``, for a capture that several points use: it is the same whichever of them takes it."""
+        with self._lock:
+            point, self._point = self._point, 0
+        try:
+            with self.aside(label):
+                yield
+        finally:
+            with self._lock:
+                self._point = point
+
     def rng(self) -> np.random.Generator:
         """A fresh generator for one capture or reading."""
         with self._lock:

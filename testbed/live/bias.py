@@ -3,10 +3,11 @@
 import logging
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 
-from drivers.roles import InstrumentError, Supply
+from drivers.roles import InstrumentError, JoiningSupply, Supply, offering
 from testbed.config.bench import Bias
 from testbed.config.reading import validate
 from testbed.live.quiescent import GateSearch
@@ -34,6 +35,11 @@ def _require_voltage(name: str, supply: Supply, wanted_v: float) -> float:
             f"{name}: it measures {found_v:.2f} V, not {wanted_v:.2f} V; check its leads and polarity"
         )
     return found_v
+
+
+def _together(supply: Supply, *, current: bool, voltage: bool) -> AbstractContextManager[None]:
+    joining = offering(supply, JoiningSupply)
+    return joining.reading_together(current=current, voltage=voltage) if joining else nullcontext()
 
 
 def swept_bias(bias: Bias | None, drain_v: float | None, quiescent_a: float | None) -> Bias | None:
@@ -86,7 +92,8 @@ class Biasing:
                 self.gate.check(voltage_v, bias.gate_limit_a)
 
     def _drain_current_a(self) -> float:
-        return self._within_limit(self.drain.measure_current_a())
+        with _together(self.drain, current=True, voltage=False):
+            return self._within_limit(self.drain.measure_current_a())
 
     def _within_limit(self, current_a: float) -> float:
         limit_a = self.settings.drain_limit_a
@@ -264,12 +271,17 @@ class Biasing:
 
     def read(self) -> OperatingPoint:
         """Overcurrent, or a gate that draws current, has drifted or has let go, is an error."""
-        drain_a, gate_v = self._drain_current_a(), None
-        if self.gate:
-            if self.gate.is_limiting():
-                raise self._gate_limits(self.gate, "the amplifier is overdriven, or its gate is damaged")
-            gate_v = _require_voltage("gate", self.gate, self.gate_v)
-        return OperatingPoint(_require_voltage("drain", self.drain, self.settings.drain_v), drain_a, gate_v)
+        gate_v = None
+        with _together(self.drain, current=True, voltage=True):
+            drain_a = self._drain_current_a()
+            if gate := self.gate:
+                with _together(gate, current=False, voltage=True):
+                    if gate.is_limiting():
+                        raise self._gate_limits(gate, "the amplifier is overdriven, or its gate is damaged")
+                    gate_v = _require_voltage("gate", gate, self.gate_v)
+            return OperatingPoint(
+                _require_voltage("drain", self.drain, self.settings.drain_v), drain_a, gate_v
+            )
 
     def idle_problem(self) -> str | None:
         """With RF off: what is wrong, if the drain current is no longer what the bias was set for."""

@@ -17,6 +17,8 @@ from drivers.roles import (
     RateError,
     Receiver,
     Source,
+    StoringSource,
+    offering,
 )
 from testbed.config.bench import Bias
 from testbed.config.plan import Plan
@@ -46,6 +48,7 @@ class Controller:
         self.meter: PowerMeter | None = instruments.get("power_meter")
         self.attenuation_db = 0.0
         self.least_attenuation_db = 0.0  # what the measured levels call for, beside the declared ones
+        self.recurring: set[Signal] = set()  # waveforms that are worth keeping in the source
         self._attenuator: Attenuator | None = instruments.get("attenuator")
         self._loaded: tuple[Signal, float] | None = None
         self._tuned: tuple[float, float] | None = None
@@ -138,7 +141,9 @@ class Controller:
         moved = self.radio and self.radio.would_retune(frequency_hz, waveform.sample_rate_hz)
         if moved or self._loaded != (waveform, frequency_hz):
             self._loaded = None
-            self.source.load(waveform.samples, waveform.sample_rate_hz, frequency_hz)
+            store = offering(self.source, StoringSource) if waveform in self.recurring else None
+            load = store.load_and_keep if store else self.source.load
+            load(waveform.samples, waveform.sample_rate_hz, frequency_hz)
             self._loaded = waveform, frequency_hz
         if self._tuned != (tuning := (frequency_hz + receiver_offset_hz, waveform.sample_rate_hz)):
             self.receiver.tune(*tuning)

@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from drivers.roles import InstrumentError
+from drivers.roles import InstrumentError, StoringSource, offering
 from testbed.config.outputs import Outputs
 from testbed.live import stops
 from testbed.live.claim import Claim
@@ -105,6 +105,9 @@ class Session:
                     self._tell_of_unreached(failure)
             finally:
                 self._shutting_down = True
+                store = offering(self.rig.instruments.get("source"), StoringSource)
+                if store and (shutdown is None or shutdown.problems):
+                    store.leave_stored()  # the guardian must not wait for it
                 self.rig.close()  # first, for an instrument that takes one client
                 guardian, self.claim.guardian = self.claim.guardian, None
             problems = shutdown.problems if shutdown else []

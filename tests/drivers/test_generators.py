@@ -93,9 +93,9 @@ def test_rf_stays_off_if_the_front_panel_was_touched(rig, driver, key, value):
 @both
 def test_a_lost_upload_is_noticed_and_not_resent(rig, driver):
     source = ready(rig, driver)
-    for _ in range(2):  # from here on each load says the same
+    for seed in (1, 2, 3):  # from here on each load says the same
         start = rig.lab.exchanges
-        source.load(multitone(), RATE_HZ, CARRIER_HZ)
+        source.load(multitone(seed=seed), RATE_HZ, CARRIER_HZ)
     rig.fail_next("timeout", skip=next(n for n, text in enumerate(rig.sent(start)) if "MMEM:DATA" in text))
     start = rig.lab.exchanges
     with pytest.raises(InstrumentError, match=r"not the file just sent|not found"):

@@ -107,11 +107,11 @@ class Wire(contextlib.ExitStack):
     def _replied(self, text):
         if self._asked_peak:
             with contextlib.suppress(ValueError):
-                self._peak_dbm, self._asked_peak = float(text), False
+                self._peak_dbm, self._asked_peak = float(text.split(";")[-1]), False
 
     def _passed(self, text):
         first = text.split(";")[0]
-        self._asked_peak = first == "SOUR1:POW:PEP?"
+        self._asked_peak = text.endswith("SOUR1:POW:PEP?")
         if found := re.fullmatch(r"SOUR1:POW (\S+)", first):
             self._level_dbm = float(found[1])
         elif found := re.fullmatch(r"SOUR1:FREQ (\S+)", first):

@@ -14,6 +14,7 @@ from typing import Any
 from drivers import catalogue
 from drivers.context import Context
 from drivers.emulators.lab import Lab
+from drivers.roles import StoringSource, offering
 from drivers.scpi.blocks import block_header
 from drivers.settings import InstrumentSettings
 from drivers.simulation.world import World
@@ -127,6 +128,8 @@ def _on_emulators(
             trial.step(name, "connecting", partial(connect, name))
         trial.run()
         trial.ask_the_rest()
+        if store := offering(instruments.get("source"), StoringSource):
+            store.leave_stored()  # a transcript ends before that
     for name, witness in witnesses.items():
         if witness.unheard:
             trial.notes.append(f"{name}: the transcript does not have {', '.join(witness.unheard)}")
