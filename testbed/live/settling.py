@@ -52,8 +52,9 @@ def time_meter(
 
 def dwell(measure: Callable[[], float], duration_s: float, wait: Wait) -> None:
     """Wait out a delay that ``await_voltage`` has timed. Its readings took time too, so as many are made here."""
-    for _ in range(math.ceil(duration_s / _POLL_S - 1e-6)):
-        wait(_POLL_S)
+    polls = math.ceil(duration_s / _POLL_S - 1e-6)
+    for _ in range(polls):
+        wait(duration_s / polls)
         measure()
 
 
