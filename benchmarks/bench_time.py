@@ -19,8 +19,8 @@ from benchmarks import wire_meter
 from benchmarks.earlier import RELEASE, earlier
 from benchmarks.wire_meter import Event
 from testbed import write_rig
+from testbed.live.budget import ASSUMED
 
-MESSAGE_S, UPLOAD_S, UPLOAD_S_PER_MB, SELECT_S, RANGE_S, SENSOR_S = 0.005, 2.0, 1.0, 0.3, 0.1, 0.8
 RIGS = ("vsg-analyser", "vsg-scope", "usrp")
 SIX_SCHEMES = 'sweep.schemes=["ofdm", "clipping", "slm", "pts", "da-frfdm", "da-frfdm-exhaustive"]'
 
@@ -58,7 +58,7 @@ def price(events: Iterable[Event]) -> BenchTime:
 
     def set_range(name: str, value: str) -> None:
         if ranges.get(name) != float(value):  # sending the one in force moves nothing
-            time.spend(stage, "ranges", RANGE_S)
+            time.spend(stage, "ranges", ASSUMED.range_s)
         ranges[name] = float(value)
 
     for name, text in events:
@@ -69,17 +69,19 @@ def price(events: Iterable[Event]) -> BenchTime:
         elif name == "radio gain":
             set_range(name, text)
         else:
-            time.spend(stage, "messages", MESSAGE_S)
+            time.spend(stage, "messages", ASSUMED.message_s)
             time.messages[stage] += 1
             time.commands[stage] += 1 + text.count(";")
             if upload := _UPLOAD.search(text):
-                time.spend(stage, "uploads", UPLOAD_S + UPLOAD_S_PER_MB * int(upload[1]) / 1e6)
+                time.spend(
+                    stage, "uploads", ASSUMED.upload_s + ASSUMED.upload_s_per_mb * int(upload[1]) / 1e6
+                )
             if _SELECT.search(text):
-                time.spend(stage, "selections", SELECT_S)
+                time.spend(stage, "selections", ASSUMED.select_s)
             if setting := _RANGE.search(text):
                 set_range(name, setting[1])
             if name == "power_meter" and _READING.search(text):
-                time.spend(stage, "sensor", SENSOR_S)
+                time.spend(stage, "sensor", ASSUMED.sensor_s)
     return time
 
 
@@ -114,8 +116,9 @@ def show(label: str, time: BenchTime, waveforms: int, against: BenchTime | None 
 
 def main(*rigs: str) -> None:
     print(
-        f"The delays are assumptions: {MESSAGE_S * 1e3:g} ms a message, {UPLOAD_S:g} s and {UPLOAD_S_PER_MB:g} s/MB "
-        f"an upload, {SELECT_S:g} s a selection, {RANGE_S:g} s a range change, {SENSOR_S:g} s a sensor reading."
+        f"The delays are assumptions: {ASSUMED.message_s * 1e3:g} ms a message, {ASSUMED.upload_s:g} s and "
+        f"{ASSUMED.upload_s_per_mb:g} s/MB an upload, {ASSUMED.select_s:g} s a selection, {ASSUMED.range_s:g} s a "
+        f"range change, {ASSUMED.sensor_s:g} s a sensor reading."
     )
     print("Targets on vsg-analyser: at most 40 messages a point, and one upload a waveform.")
     for rig in rigs or RIGS:

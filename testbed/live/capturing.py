@@ -109,7 +109,11 @@ def ranged_burst(
         tried.append(full_scale_dbm)
 
 
+def noise_s(burst: Burst, duration_s: float) -> float:
+    return min(duration_s, _NOISE_SAMPLES / burst.sample_rate_hz)
+
+
 def with_noise(control: Controller, burst: Burst, duration_s: float) -> Burst:
     """Add a short capture with RF off, on the same range."""
-    noise = control.receiver.capture(min(duration_s, _NOISE_SAMPLES / burst.sample_rate_hz))
+    noise = control.receiver.capture(noise_s(burst, duration_s))
     return replace(burst, noise=noise.samples.astype(np.complex64, copy=False))

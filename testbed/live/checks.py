@@ -7,6 +7,7 @@ from testbed.live.seen import Seen
 
 CALIBRATED_DB, UNCALIBRATED_DB = 3.0, 6.0  # how far a level may be from the declared one
 UNSCALED_DB = 12.0  # for a radio whose dBm are the bench file's guess; calibration refuses more than this
+OSCILLATION_UNDER_DB = 10.0  # with RF off, an output this near to saturation is one
 _FADING_UP_DB, _FADING_DOWN_DB = 6.0, 12.0  # six Rayleigh paths pass these once in 100,000 draws
 _FALL_DB = 4.0  # more than warming takes from a sound amplifier's output
 _EXPANSION_DB = 10.0  # by which the gain of an amplifier biased near class C may rise with its drive
@@ -252,6 +253,6 @@ class Checks:
 
 def oscillates(silence_dbm: float, floor_dbm: float, chain: Chain) -> str | None:
     """Given the output with RF off, and what the receiver's noise floor alone would make of it."""
-    if silence_dbm <= max(chain.bench.amplifier.saturation_dbm - 10, floor_dbm + 6):
+    if silence_dbm <= max(chain.bench.amplifier.saturation_dbm - OSCILLATION_UNDER_DB, floor_dbm + 6):
         return None
     return f"with RF off the output is {silence_dbm:.1f} dBm. Likely cause: the amplifier oscillates"

@@ -12,15 +12,16 @@ from testbed.config.axes import Condition, Setting, carrier_and_bias
 from testbed.config.plan import Capturing
 from testbed.live import approach
 from testbed.live.bias import swept_bias
-from testbed.live.capturing import ranged_burst, with_noise
-from testbed.live.checks import UNCALIBRATED_DB, Checks, oscillates
+from testbed.live.capturing import ranged_burst
+from testbed.live.checks import UNCALIBRATED_DB, Checks
 from testbed.live.control import Controller
 from testbed.live.leakage import Leakage, most_leakage_dbm
 from testbed.live.preflight import Preflight
 from testbed.live.safety import Drive, Signal
 from testbed.live.seen import Seen
+from testbed.live.silence import Silence
 from testbed.records import Burst, Probe
-from waveforms.metrics import db, mean_power
+from waveforms.metrics import db
 
 _PROBING = Capturing(settle_s=0.0, averages=1)
 _ENOUGH_DB = 20.0  # over the noise, a probe's level is good to a tenth of a decibel
@@ -44,6 +45,15 @@ class Watch:
         self._leakages: dict[Condition | None, Leakage] = {}
         self._place: Condition | None = None
         self._biased_for: tuple[float | None, float | None] | None = None
+        self._silence = self._new_silence()
+        control.recurring = set(flight.signals.values())
+
+    def _new_silence(self) -> Silence:
+        return Silence(self._control, lambda burst, problem: self._stopped(burst, None, [problem]))
+
+    def require_quiet(self) -> None:
+        """That the last burst has not left the amplifier oscillating. A run ends with this."""
+        self._silence.require_quiet()
 
     @property
     def _history(self) -> list[Seen]:
@@ -58,14 +68,18 @@ class Watch:
         control, flight, wanted = self._control, self._flight, (setting.drain_v, setting.quiescent_a)
         first = (signal or flight.signals[setting.waveform, setting.modulation], setting.frequency_hz)
         if wanted != self._biased_for or control.needs_bias_down(*first):
+            self.require_quiet()
             control.bias_up(flight.chain, flight.drives, swept_bias(flight.setup.bench.bias, *wanted), first)
             self._biased_for, self._place = wanted, None
 
     def _load(self, signal: Signal, setting: Setting) -> None:
         self.bias_for(setting, signal)
+        if moves := (place := carrier_and_bias(setting)) != self._place:
+            self.require_quiet()  # while the receiver still listens there
         self._control.load(signal, setting.frequency_hz)
-        if (place := carrier_and_bias(setting)) != self._place:
-            self._place, self._visit = place, []
+        self.require_quiet()
+        if moves:
+            self._place, self._visit, self._silence = place, [], self._new_silence()
             self._leakages[place] = self._measure_leakage(signal)
 
     def _measure_leakage(self, signal: Signal) -> Leakage:
@@ -119,14 +133,9 @@ class Watch:
 
         self._require_room_for_leakage(drive)
         self._protect_receiver(drive)
-        burst = with_noise(
-            control, ranged_burst(control, input_dbm, duration_s, capturing, judge), duration_s
-        )
-        assert burst.noise is not None
-        silence_dbm = db(mean_power(burst.noise)) - float(np.median(burst.response_db))
-        floor_dbm = self._history[-1].noise_dbm + db(burst.sample_rate_hz / signal.likeness.width_hz)
-        if problem := oscillates(silence_dbm, floor_dbm, control.chain):
-            raise self._stopped(burst, None, [problem])
+        burst, seen = ranged_burst(control, input_dbm, duration_s, capturing, judge), self._history[-1]
+        floor_dbm = seen.noise_dbm + db(burst.sample_rate_hz / signal.likeness.width_hz)
+        burst = self._silence.after(burst, seen, duration_s, floor_dbm, f"{self._place} {setting.repeat}")
         self._require_clear_of_leakage(burst)
         return self._leakages[self._place].off_the_sensor(burst)
 
@@ -187,6 +196,7 @@ class Watch:
         if problems:
             raise self._stopped(burst, seen, problems)
         self._remember(seen)
+        self._silence.note(burst, seen)
         self._note_doubts(seen, checks.highest_gain_db())
         return seen
 
