@@ -9,7 +9,7 @@ from waveforms.arrays import Complex, Integers, Real
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    count: Real
+    count: Integers
     sent: Real  # Σ|x|²
     seen: Real  # Σ|y|²
     product: Complex  # Σ y·conj(x)
@@ -21,11 +21,14 @@ def sums_by(group: Integers, sent: Complex, seen: Complex) -> Sums:
     >>> sums_by(np.array([1, 0, 1]), np.array([1, 2, 3j]), np.array([2, 2, 6j])).product
     array([ 4.+0.j, 20.+0.j])
     """
-    from calibration._sums import add_up
+    from calibration._sums import PRODUCTS, add_up
 
-    if not len(group) == len(sent) == len(seen) or group.min() < 0:
-        raise ValueError("each sample needs a partner, and a finite level")
-    kind = np.result_type(sent, seen, np.complex64)
-    sums = np.zeros((int(group.max()) + 1, 5))
-    add_up(group, np.ascontiguousarray(sent, kind), np.ascontiguousarray(seen, kind), sums)
-    return Sums(sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3] + 1j * sums[:, 4])
+    if not 0 < group.size == sent.size == seen.size:
+        raise ValueError(f"{sent.size} samples cannot be paired with {seen.size}")
+    group, counts = np.ascontiguousarray(group, np.int64), np.bincount(group)  # which refuses a negative one
+    single = sent.dtype == seen.dtype == np.complex64
+    sent, seen = (np.ascontiguousarray(each, np.complex64 if single else complex) for each in (sent, seen))
+    sums = np.zeros((len(counts), PRODUCTS))
+    add_up(single)(group.ctypes.data, sent.ctypes.data, seen.ctypes.data, sums.ctypes.data, group.size)
+    aa, bb, cc, dd, ca, db, da, cb = sums.T
+    return Sums(counts, aa + bb, cc + dd, ca + db + 1j * (da - cb))

@@ -74,7 +74,7 @@ def _binned(drive: Complex, output: Complex) -> Curves:
     counts, energy = bins.count[full], bins.sent[full]
     gain = bins.product[full] / energy
 
-    def doubt(scatter: Real, samples: Real) -> Real:
+    def doubt(scatter: Real, samples: Integers) -> Real:
         """The variance of a mean gain, in nepers. A short loop repeats its samples, which adds no evidence."""
         return np.asarray(
             np.maximum(scatter, 0) / 2 / np.minimum(samples, np.maximum(lines * samples / len(drive), 1))

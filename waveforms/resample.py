@@ -17,11 +17,14 @@ def _filter_bank(stretch: float) -> Real:
     """Kaiser-windowed sinc, one row for each fraction of a sample. ``stretch`` lowers its cut-off."""
     from scipy.special import i0
 
+    from waveforms._interpolate import TAPS_AT_ONCE
+
     half = math.ceil(_TAPS * stretch / 2)
     phases = math.ceil(_PHASES / stretch)
     t = np.arange(1 - half, half + 1) - np.arange(phases + 1)[:, None] / phases
     bank = np.sinc(t / stretch) * i0(9.7 * np.sqrt(np.maximum(1 - (t / half) ** 2, 0)))
-    return np.asarray(bank / bank.sum(axis=1, keepdims=True), dtype=np.float32)
+    spare = -half % (TAPS_AT_ONCE // 2)
+    return np.pad((bank / bank.sum(axis=1, keepdims=True)).astype(np.float32), ((0, 0), (spare, spare)))
 
 
 def resample(samples: Complex, start: float, step: float, count: int, *, periodic: bool = False) -> Complex:
@@ -31,19 +34,30 @@ def resample(samples: Complex, start: float, step: float, count: int, *, periodi
     """
     from waveforms._interpolate import interpolate
 
+    if not (step > 0 and count >= 0):  # the compiled loop would read outside the samples
+        raise ValueError(f"cannot resample to {count} samples at a step of {step}")
     bank = _filter_bank(max(round(step, 2), 1.0))
-    taps = bank.shape[1]
+    phases, taps = bank.shape[0] - 1, bank.shape[1]
     first = math.floor(start) - taps // 2 + 1
     length = math.ceil(step * count) + taps + 2
-    padded = np.zeros((2, length), np.float32)
+    padded = np.zeros(length, np.complex64)
     if periodic:
         inside, low = np.resize(np.roll(samples, -first), length), 0
     else:
         inside, low = samples[max(first, 0) : max(first + length, 0)], max(-first, 0)
-    padded[0, low : low + len(inside)] = inside.real
-    padded[1, low : low + len(inside)] = inside.imag
-    out = np.empty(count, np.complex64)
-    interpolate(padded[0], padded[1], bank, float(start - math.floor(start)), float(step), out)
+    padded[low : low + len(inside)] = inside
+    out, fraction = np.empty(count, np.complex64), float(start - math.floor(start))
+    if count:
+        interpolate(
+            padded.ctypes.data,
+            bank.ctypes.data,
+            phases,
+            taps,
+            fraction,
+            float(step),
+            out.ctypes.data,
+            int(count),
+        )
     return out
 
 
