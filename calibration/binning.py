@@ -25,7 +25,8 @@ def sums_by(group: Integers, sent: Complex, seen: Complex) -> Sums:
 
     if not 0 < group.size == sent.size == seen.size:
         raise ValueError(f"{sent.size} samples cannot be paired with {seen.size}")
-    group, counts = np.ascontiguousarray(group, np.int64), np.bincount(group)  # which refuses a negative one
+    group = np.ascontiguousarray(group, np.int64)
+    counts = np.bincount(group)  # which refuses a negative group
     single = sent.dtype == seen.dtype == np.complex64
     sent, seen = (np.ascontiguousarray(each, np.complex64 if single else complex) for each in (sent, seen))
     sums = np.zeros((len(counts), PRODUCTS))

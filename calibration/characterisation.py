@@ -63,11 +63,24 @@ def _groups(drive: Complex) -> Integers:
     power /= power.min()
     steps = np.log10(power, out=power)
     steps *= 10 / _STEP_DB
-    return np.asarray((2 * steps.astype(np.int32) + 2 + small) * kept, np.intp)
+    return np.asarray((2 * steps.astype(np.int16) + 2 + small) * kept)
 
 
-def _binned(drive: Complex, output: Complex) -> Curves:
-    sums = sums_by(_groups(drive), drive, output)
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """What the curves need of the drive alone. It is the same at any power, so a sweep can work it out once."""
+
+    groups: Integers
+    lines: float  # how many independent samples it has
+
+    @classmethod
+    def of(cls, drive: Complex) -> "Levels":
+        lines = _SAMPLES_A_LINE * spectral_lines(np.abs(fft.fft(drive[: 1 << 15])).astype(float) ** 2)
+        return cls(_groups(drive), lines * max(len(drive) / (1 << 15), 1))
+
+
+def _binned(drive: Complex, output: Complex, levels: Levels) -> Curves:
+    sums, lines = sums_by(levels.groups, drive, output), levels.lines
     small = Sums(*(values[3::2].sum() for values in vars(sums).values()))
     bins = Sums(*(np.add.reduceat(values, np.arange(2, len(values), 2)) for values in vars(sums).values()))
     linear, full = complex(small.product / small.sent), bins.count >= _LEAST
@@ -80,8 +93,6 @@ def _binned(drive: Complex, output: Complex) -> Curves:
             np.maximum(scatter, 0) / 2 / np.minimum(samples, np.maximum(lines * samples / len(drive), 1))
         )
 
-    lines = _SAMPLES_A_LINE * spectral_lines(np.abs(fft.fft(drive[: 1 << 15])).astype(float) ** 2)
-    lines *= max(len(drive) / (1 << 15), 1)
     scatter = bins.seen[full] / (np.abs(gain) ** 2 * energy + 1e-300) - 1
     small_scatter = small.seen / (abs(linear) ** 2 * small.sent + 1e-300) - 1
     uncertainty_db = 8.686 * np.sqrt(doubt(scatter, counts) + doubt(small_scatter, small.count))
@@ -94,7 +105,8 @@ def _binned(drive: Complex, output: Complex) -> Curves:
     )
 
 
-def characterise(drive: Complex, output: Complex) -> Curves:
+def characterise(drive: Complex, output: Complex, levels: Levels | None = None) -> Curves:
     """Both aligned, and in √mW at the connectors. The small-signal gain is that of the samples 10 to 25 dB
     under the mean. A linear response before or after the amplifier is taken out first."""
-    return _binned(*without_linear_response(drive, output))
+    own, output = without_linear_response(drive, output)
+    return _binned(own, output, levels if levels and own is drive else Levels.of(own))

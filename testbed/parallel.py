@@ -81,13 +81,12 @@ class Local:
         """``worth`` is how many workers the items can use."""
         items, forking = list(items), self.fork and can_fork()
         jobs = self.jobs or min(cores(), worth, worth if forking else _MOST_THREADS)
-        if (jobs := min(jobs, len(items) - 1)) < 2:
+        if (jobs := min(jobs, len(items))) < 2:
             return list(map(function, items))
-        first = function(items[0])  # which loads, once for all, what is loaded on first use
         with _working(_processes(jobs, function) if forking else ThreadPoolExecutor(jobs)) as pool:
-            rest = pool.map(_call_inherited if forking else function, items[1:])
+            results = pool.map(_call_inherited if forking else function, items)
             self.meanwhile()
-            return [first, *rest]
+            return list(results)
 
 
 @contextlib.contextmanager

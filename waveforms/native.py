@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import binding, ir
 
 INDEX, SINGLE, DOUBLE = ir.IntType(64), ir.FloatType(), ir.DoubleType()
-_C_TYPES = {INDEX: ctypes.c_int64, DOUBLE: ctypes.c_double}
+_C_TYPES: dict[Any, Any] = {INDEX: ctypes.c_int64, DOUBLE: ctypes.c_double}
 
 
 class Builder(ir.IRBuilder):  # type: ignore[misc]

@@ -62,7 +62,7 @@ def resample(samples: Complex, start: float, step: float, count: int, *, periodi
 
 
 def load_resampler() -> None:
-    """Now and not on first use, which takes as long as ten captures do."""
+    """Now and not on first use, so that forked workers inherit it."""
     resample(np.zeros(1, np.complex64), 0.0, 1.0, 1)
 
 

@@ -1,8 +1,9 @@
-"""A waveform's own peak and leakage, before any amplifier."""
+"""A waveform's own peak, levels and leakage, before any amplifier."""
 
 import math
 from weakref import WeakKeyDictionary
 
+from calibration.characterisation import Levels
 from testbed.playing import Playable
 from waveforms.masks import Margin, Mask
 from waveforms.metrics import papr_db
@@ -13,6 +14,13 @@ from waveforms.spectrum import SEGMENT, Channels, segment_for, welch
 # Every point of a waveform asks the same.
 _known: WeakKeyDictionary[Playable, dict[Channels, float | None]] = WeakKeyDictionary()
 _paprs_db: WeakKeyDictionary[Playable, float] = WeakKeyDictionary()
+_levels: WeakKeyDictionary[Playable, Levels] = WeakKeyDictionary()
+
+
+def played_levels(playable: Playable) -> Levels:
+    if playable not in _levels:
+        _levels[playable] = Levels.of(playable.samples)
+    return _levels[playable]
 
 
 def played_papr_db(playable: Playable) -> float:

@@ -16,7 +16,7 @@ from testbed.config.limits import Limits
 from testbed.config.masks import mask_of
 from testbed.config.plan import Analysis, Plan
 from testbed.offline import predistorted
-from testbed.offline.as_played import played_aclr_db, played_margin, played_papr_db
+from testbed.offline.as_played import played_aclr_db, played_levels, played_margin, played_papr_db
 from testbed.offline.noise import NoiseCorrection, correct_for_noise
 from testbed.playing import Playable, SymbolFigures
 from testbed.records import Burst, PointRecord
@@ -211,7 +211,8 @@ def examine(burst: Burst, playable: Playable, analysis: Analysis, played: Comple
     if burst.noise is not None:
         heard = replace(heard, measurement=_less_noise(heard.measurement, _silence(burst)))
     drive = heard.played * 10 ** (burst.input_dbm / 20)
-    curves = characterise(drive, heard.output)
+    as_it_is = np.array_equal(heard.played, playable.samples)  # not predistorted, and heard once in full
+    curves = characterise(drive, heard.output, played_levels(playable) if as_it_is else None)
     correction = None
     if analysis.noise_correction and burst.noise is not None:
         correction = correct_for_noise(heard.measurement, _noise(burst), burst.sample_rate_hz)

@@ -15,7 +15,7 @@ from waveforms.metrics import mean_power
 
 _KNOWN_SAMPLES = 12_000  # enough to find a frame under the noise, yet too short for a clock offset to smear
 _LONGEST = 50_000
-_TRIES = 6
+_LAGS, _TRIES = (2, 4, 6), 6
 # A fix this strong, that accounts for this share of the power, can have no rival but its neighbours.
 _PLAIN_STRENGTH, _PLAIN_SHARE = 200.0, 0.6
 
@@ -74,11 +74,30 @@ def lag_product(samples: Complex, lag: int) -> Complex:
     return product
 
 
-def _lag_score(seen: Complex, looped: Complex, lag: int) -> Real:
+def _lag_spectrum(looped: Complex, lag: int) -> Complex:
+    return np.asarray(fft.fft(lag_product(looped, lag), fft.next_fast_len(len(looped))))
+
+
+class Pattern:
+    """One period of what is looked for, and zero where that is unknown. Kept, it serves the next capture sooner."""
+
+    def __init__(self, period: Complex) -> None:
+        self.period = period
+        self._last = period[:0], period[:0]
+
+    def looped(self, extra: int) -> tuple[Complex, Complex]:
+        """Continued by so many samples, and the spectrum of that at the first lag."""
+        if len((last := self._last)[0]) != len(self.period) + extra:
+            looped = np.resize(self.period, len(self.period) + extra)
+            self._last = last = looped, _lag_spectrum(looped, _LAGS[0])
+        return last
+
+
+def _lag_score(seen: Complex, spectrum: Complex, lag: int, period: int) -> Real:
     """How well ``seen`` fits at each place in the period, whatever its carrier offset."""
-    size, product = fft.next_fast_len(len(looped)), lag_product(seen, lag)
-    spectrum = fft.fft(lag_product(looped, lag), size) * np.conj(fft.fft(product - product.mean(), size))
-    return np.asarray(np.abs(fft.ifft(spectrum, overwrite_x=True)[: len(looped) - len(seen)]) ** 2)
+    product = lag_product(seen, lag)
+    spectrum = spectrum * np.conj(fft.fft(product - product.mean(), len(spectrum)))
+    return np.asarray(np.abs(fft.ifft(spectrum, overwrite_x=True)[:period]) ** 2)
 
 
 def _best_fix(seen: Complex, looped: Complex, offsets: Integers, segment: slice) -> tuple[Fix, bool]:
@@ -100,8 +119,8 @@ def _best_fix(seen: Complex, looped: Complex, offsets: Integers, segment: slice)
     ) ** 2
 
 
-def acquire(samples: Complex, reference: Complex, known_share: float, least: int) -> Fix:
-    """Correlate with one period of ``reference``, which is zero where unknown, over ``least`` samples or more.
+def acquire(samples: Complex, pattern: Pattern, known_share: float, least: int) -> Fix:
+    """Correlate with the pattern, over ``least`` samples or more.
 
     Products of samples a short lag apart turn a carrier offset into a constant phase, so they find the time
     first. The best few times are then tried coherently, which gives the offset. One lag is enough for a clean
@@ -109,13 +128,13 @@ def acquire(samples: Complex, reference: Complex, known_share: float, least: int
     """
     length = min(len(samples), max(least, min(int(_KNOWN_SAMPLES / known_share), _LONGEST)))
     segment = strongest_segment(samples, length)
-    seen, period = samples[segment], len(reference)
-    looped = np.resize(reference, period + length)
-    score = _lag_score(seen, looped, 2)
+    seen, period = samples[segment], len(pattern.period)
+    looped, spectrum = pattern.looped(length)
+    score = _lag_score(seen, spectrum, _LAGS[0], period)
     if len(likely := np.flatnonzero(score >= score.max() / 2)) in range(1, _TRIES + 1):
         fix, sure = _best_fix(seen, looped, likely, segment)
         if sure:
             return fix
-    score += _lag_score(seen, looped, 4)
-    score += _lag_score(seen, looped, 6)
+    for lag in _LAGS[1:]:
+        score += _lag_score(seen, _lag_spectrum(looped, lag), lag, period)
     return _best_fix(seen, looped, np.argpartition(score, -_TRIES)[-_TRIES:], segment)[0]

@@ -12,10 +12,11 @@ from waveforms.metrics import inner, mean_power
 from waveforms.receiver.acquisition import FrameNotFoundError, NoSignalError, ReceiveError, unless_swapped
 from waveforms.receiver.demodulation import ENOUGH_PILOTS, Received, ReceiverOptions, demodulate
 from waveforms.receiver.equaliser import subcarriers_of
+from waveforms.receiver.sync import Known
 from waveforms.receiver.unaided import on_decisions
 from waveforms.spectrum import welch
 
-_grids: WeakKeyDictionary[Frame, Complex] = WeakKeyDictionary()  # every capture of a frame asks for the same
+_frames: WeakKeyDictionary[Frame, Known] = WeakKeyDictionary()  # every capture of a frame asks for the same
 
 
 def _checked(samples: Complex, rate_hz: float, frame_format: FrameFormat) -> Complex:
@@ -43,25 +44,24 @@ def receive_unaided(
     samples, options = _checked(samples, rate_hz, frame_format), options or ReceiverOptions()
     if frame_format.side_information == "known":
         raise ValueError("this frame has no pilots or header; its receiver must be told the side information")
-    received = demodulate(samples, rate_hz, frame_format, frame_format.pilot_grid(), options)
+    nm = frame_format.numerology
+    received = demodulate(samples, rate_hz, frame_format, Known(frame_format.pilot_grid(), nm), options)
     received, decided = on_decisions(received, frame_format, options)
     if np.sum(frame_format.layout[received.slot_index] == PILOT) < ENOUGH_PILOTS:
         # DC and the LO's leakage are as yet rough, and the decisions give them better.
-        received = demodulate(samples, rate_hz, frame_format, decided, options)
+        received = demodulate(samples, rate_hz, frame_format, Known(decided, nm), options)
         received, _ = on_decisions(received, frame_format, options)
     return _with_symbols(received, frame_format, received.side_info)
 
 
-def on_air(frame: Frame) -> Complex:
-    """[slots, N]: the values on the subcarriers of the whole frame. They are shared, and cannot be changed."""
-    if (grid := _grids.get(frame)) is None:
-        grid = _worked_out(frame)
-        grid.flags.writeable = False
-        _grids[frame] = grid
-    return grid
+def all_known(frame: Frame) -> Known:
+    if frame not in _frames:
+        _frames[frame] = Known(_on_air(frame), frame.format.numerology)
+    return _frames[frame]
 
 
-def _worked_out(frame: Frame) -> Complex:
+def _on_air(frame: Frame) -> Complex:
+    """[slots, N]: the values on the subcarriers of the whole frame."""
     nm, layout, grid = frame.format.numerology, frame.format.layout, frame.format.pilot_grid()
     if len(header := np.flatnonzero(layout == HEADER)):  # only the samples say how far each was scaled down
         played = subcarriers_of(frame.samples.reshape(len(layout), -1)[np.append(0, header)], nm)
@@ -81,10 +81,10 @@ def receive(
     samples: Complex, rate_hz: float, frame: Frame, options: ReceiverOptions | None = None
 ) -> Received:
     """Find and demodulate ``frame`` knowing all of it, as an analyser does, or raise ``ReceiveError``."""
-    samples, grid = _checked(samples, rate_hz, frame.format), on_air(frame)
+    samples, known = _checked(samples, rate_hz, frame.format), all_known(frame)
     try:
         received = unless_swapped(
-            lambda x: demodulate(x, rate_hz, frame.format, grid, options or ReceiverOptions()), samples
+            lambda x: demodulate(x, rate_hz, frame.format, known, options or ReceiverOptions()), samples
         )
     except FrameNotFoundError:
         if _holds_only_noise(samples, rate_hz, frame.format.numerology.bandwidth_hz):

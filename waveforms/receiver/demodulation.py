@@ -19,7 +19,7 @@ from waveforms.receiver.equaliser import (
     imbalance_of,
     subcarriers_of,
 )
-from waveforms.receiver.sync import Synced, synchronise
+from waveforms.receiver.sync import Known, Synced, synchronise
 from waveforms.resample import USABLE_FRACTION
 
 ENOUGH_PILOTS = 8
@@ -162,12 +162,12 @@ def _delay_s(synced: Synced, slots_a_frame: int, nm: Numerology) -> float:
 
 
 def demodulate(
-    samples: Complex, rate_hz: float, frame_format: FrameFormat, grid: Complex, options: ReceiverOptions
+    samples: Complex, rate_hz: float, frame_format: FrameFormat, known: Known, options: ReceiverOptions
 ) -> Received:
-    """Synchronise and equalise on ``grid``, the subcarrier values that are known, or zero."""
-    nm = frame_format.numerology
+    """Synchronise and equalise on the subcarrier values that are known."""
+    nm, grid = frame_format.numerology, known.grid
     oversampling = _oversampling(rate_hz, nm)
-    synced = synchronise(samples, rate_hz, nm, grid, oversampling, options.tracking)
+    synced = synchronise(samples, rate_hz, nm, known, oversampling, options.tracking)
     sent = grid[synced.index][:, nm.active]
     if not sent.any():
         raise FrameNotFoundError

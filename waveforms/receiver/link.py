@@ -13,7 +13,7 @@ from waveforms.constellations import bit_errors, make_constellation
 from waveforms.frame import DATA, HEADER, Frame
 from waveforms.metrics import BitErrors, count_bit_errors, mean_power
 from waveforms.receiver.acquisition import ReceiveError, WrongSignalError
-from waveforms.receiver.chain import on_air, receive_unaided
+from waveforms.receiver.chain import all_known, receive_unaided
 from waveforms.receiver.demodulation import Received, ReceiverOptions
 
 _NO_LOCK = "a receiver with only the pilots did not lock; try a shorter waveform.pilot_interval"
@@ -40,7 +40,7 @@ def _bit_errors(received: Received, frame: Frame) -> BitErrors | None:
 
 def _has_locked(unaided: Received, aided: Received, frame: Frame) -> bool:
     """Whether its error is within 3 dB of the analyser's, in the blocks that it has to decide."""
-    constellation, grid = make_constellation(frame.format.modulation), on_air(frame)
+    constellation, grid = make_constellation(frame.format.modulation), all_known(frame).grid
     kinds = (HEADER, DATA) if constellation else (HEADER,)
     errors = []
     for received in (unaided, aided):

@@ -13,7 +13,7 @@ from scipy import fft
 
 from waveforms.arrays import Complex
 from waveforms.metrics import mean_power
-from waveforms.receiver.acquisition import Fix, acquire
+from waveforms.receiver.acquisition import Fix, Pattern, acquire
 from waveforms.receiver.tuning import band_centre
 from waveforms.resample import resample, tone
 from waveforms.spectrum import Spectrum, welch
@@ -110,7 +110,7 @@ def locate(low: Complex, likeness: Likeness) -> Fix:
     a whole tone off. So the other order is preferred, where it does as well: the carrier offset from the two
     spectra, and then the time.
     """
-    fix = acquire(low, likeness.period, 1.0, round(likeness.look_s * likeness.rate_hz) + 2)
+    fix = acquire(low, Pattern(likeness.period), 1.0, round(likeness.look_s * likeness.rate_hz) + 2)
     seen, period = low[fix.segment], len(likeness.period)
     by_lags = _sharpened(seen, likeness, fix.segment.start - round(fix.frame_start), fix.cycles_per_sample)
     if likeness.line_share < _NOISE_LIKE and likeness.duty > 0.9 and by_lags.strength > 0.2 * len(seen):

@@ -11,7 +11,7 @@ from waveforms.arrays import Complex, Integers, Real
 from waveforms.frame import join_blocks
 from waveforms.metrics import mean_power
 from waveforms.numerology import Numerology
-from waveforms.receiver.acquisition import Fix, FrameNotFoundError, ReceiveError, acquire
+from waveforms.receiver.acquisition import Fix, FrameNotFoundError, Pattern, ReceiveError, acquire
 from waveforms.receiver.drift import smooth
 from waveforms.receiver.tracking import LOW, Track, follow
 from waveforms.receiver.tuning import lowered, offsets_to_try, tuned, without_line
@@ -40,29 +40,36 @@ class Synced:
     lost_slots: int  # slots that have power but not the frame, as after dropped samples
 
 
-def _find_frame(low: Complex, grid: Complex, nm: Numerology) -> Fix:
-    known = grid.any(axis=1)
-    reference = join_blocks(oversample(grid, LOW).astype(np.complex64), nm)
+class Known:
+    """What the receiver knows of a frame. ``grid`` [slots, N] has the subcarriers' values, and zero in other slots."""
+
+    def __init__(self, grid: Complex, nm: Numerology) -> None:
+        self.grid = grid
+        self.pattern = Pattern(join_blocks(oversample(grid, LOW).astype(np.complex64), nm))
+
+
+def _find_frame(low: Complex, frame: Known, nm: Numerology) -> Fix:
+    known = frame.grid.any(axis=1)
     widest_gap = int(np.diff(np.flatnonzero(np.append(known, True))).max())
-    fix = acquire(low, reference, float(known.mean()), least=(2 * widest_gap + 2) * LOW * nm.slot)
+    fix = acquire(low, frame.pattern, float(known.mean()), least=(2 * widest_gap + 2) * LOW * nm.slot)
     if fix.strength < min(_FOUND, 0.4 * len(nm.active) * known.sum()):
         raise FrameNotFoundError
     return fix
 
 
-def _lock(samples: Complex, down: float, grid: Complex, nm: Numerology) -> tuple[Track, Integers, float]:
+def _lock(samples: Complex, down: float, known: Known, nm: Numerology) -> tuple[Track, Integers, float]:
     """The track, the slots to measure, and the carrier offset in cycles a sample."""
     doubtful = []  # another signal of ours has the same pilots
     for centre in offsets_to_try(samples, 1 / (LOW * down)):
         with suppress(FrameNotFoundError):
             low = without_line(lowered(samples, centre, down))
-            fix = _find_frame(low, grid, nm)
+            fix = _find_frame(low, known, nm)
             if abs(fix.cycles_per_sample) > _OFF_CENTRE:
                 centre += fix.cycles_per_sample / down
                 low = without_line(lowered(samples, centre, down))
-                fix = _find_frame(low, grid, nm)
-            track = follow(low, fix, grid[:, nm.active], nm)
-            run = _whole_frames(track, len(samples) / down, len(grid))
+                fix = _find_frame(low, known, nm)
+            track = follow(low, fix, known.grid[:, nm.active], nm)
+            run = _whole_frames(track, len(samples) / down, len(known.grid))
             lock = track, run, centre + track.clock.cycles_per_sample / down
             if track.explained > _SURE:
                 return lock
@@ -97,9 +104,8 @@ def _drift_rad(track: Track, run: Integers, nm: Numerology, oversampling: int) -
 
 
 def synchronise(
-    samples: Complex, rate_hz: float, nm: Numerology, grid: Complex, oversampling: int, tracking: bool
+    samples: Complex, rate_hz: float, nm: Numerology, known: Known, oversampling: int, tracking: bool
 ) -> Synced:
-    """``grid`` [slots, N] holds what is known to be sent, and zero in the other slots."""
     down = rate_hz / (LOW * nm.subcarriers / nm.symbol_duration_s)
     if len(samples) / down < LOW * nm.slot:
         raise ReceiveError(f"the capture is too short: {len(samples)} samples are less than one block")
@@ -107,7 +113,7 @@ def synchronise(
     mean, symbols = complex(samples.mean(dtype=complex)), len(samples) * nm.bandwidth_hz / rate_hz
     dc = mean if abs(mean) ** 2 * symbols >= 9 * mean_power(samples) else 0j
     centred = samples - dc if dc else samples
-    track, run, cycles_per_sample = _lock(centred, down, grid, nm)
+    track, run, cycles_per_sample = _lock(centred, down, known, nm)
     if dc != mean and abs(cycles_per_sample) * rate_hz > nm.subcarriers / nm.symbol_duration_s:
         dc, centred = mean, samples - mean  # no data lies there
 
@@ -124,7 +130,7 @@ def synchronise(
         slots=slots.reshape(len(run), each),
         rotation=rotation.reshape(len(run), each),
         dc=dc,
-        index=run % len(grid),
+        index=run % len(known.grid),
         start_s=start / rate_hz,
         frequency_offset_hz=cycles_per_sample * rate_hz,
         clock_offset_ppm=(clock.step - 1) * 1e6,
