@@ -24,7 +24,12 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 
 @pytest.fixture(scope="module")
 def live(tmp_path_factory):
-    plan = ("payload.blocks=20", "sweep.schemes=ofdm,clipping", "sweep.input_dbm=[-2,0,2,4]", "sweep.repeats=2")
+    plan = (
+        "payload.blocks=20",
+        "sweep.schemes=ofdm,clipping",
+        "sweep.input_dbm=[-2,0,2,4]",
+        "sweep.repeats=2",
+    )
     return run_in(tmp_path_factory.mktemp("parallel"), *plan)
 
 
@@ -42,12 +47,15 @@ def threads_used(monkeypatch):
 
 
 def python(*words, **options):
-    return subprocess.Popen([sys.executable, *map(str, words)], cwd=ROOT, stdout=subprocess.PIPE, text=True, **options)
+    return subprocess.Popen(
+        [sys.executable, *map(str, words)], cwd=ROOT, stdout=subprocess.PIPE, text=True, **options
+    )
 
 
 def test_threads_give_the_live_results_to_the_bit(live, threads_used):
     assert testbed.open_log(live.path).analyze() == live.analyze()
-    assert threads_used and threading.current_thread() not in threads_used
+    assert threads_used
+    assert threading.current_thread() not in threads_used
 
 
 @pytest.mark.parametrize("why", ["asked", "short", "large"])
@@ -77,7 +85,9 @@ def test_the_command_forks_loads_no_numba_and_gives_the_serial_results(live):
         "forks = []; os.register_at_fork(before=lambda: forks.append(1))\n"
         "atexit.register(lambda: print(len(forks), 'numba' in sys.modules, file=sys.stderr)); main()"
     )
-    printed, messages = python("-c", code, "analyze", live.path, "--json", "--jobs", 3, stderr=subprocess.PIPE).communicate()
+    printed, messages = python(
+        "-c", code, "analyze", live.path, "--json", "--jobs", 3, stderr=subprocess.PIPE
+    ).communicate()
     assert json.loads(printed) == json_of("analyze", live.path, "--jobs", 1)
     assert messages.splitlines()[-1] == "3 False"
 

@@ -33,7 +33,12 @@ def test_the_resampler_gives_nothing_for_nothing_and_never_steps_back():
 def test_sums_by_group_are_numpys(kinds):
     x, y, group = X.astype(kinds[0])[::2], Y.astype(kinds[1])[::2], 2 * (np.arange(250, dtype=np.int16) % 7)
     sums, x, y = sums_by(group, x, y), x.astype(complex), y.astype(complex)
-    for found, values in ((sums.count, 1), (sums.sent, abs(x) ** 2), (sums.seen, abs(y) ** 2), (sums.product, y * x.conj())):
+    for found, values in (
+        (sums.count, 1),
+        (sums.sent, abs(x) ** 2),
+        (sums.seen, abs(y) ** 2),
+        (sums.product, y * x.conj()),
+    ):
         assert found == pytest.approx([np.sum(values * (group == k)) for k in range(13)], rel=1e-12)
 
 
