@@ -100,7 +100,7 @@ def oscillating_after(monkeypatch, point):
     return labs, state, progress
 
 
-@pytest.mark.parametrize("point", [1, 3], ids=["shared noise", "own noise"])
+@pytest.mark.parametrize("point", [1, 3, 5], ids=["shared noise", "own noise", "the last"])
 def test_no_burst_follows_an_oscillation(tmp_path, monkeypatch, point):
     labs, state, progress = oscillating_after(monkeypatch, point)
     with pytest.raises(InstrumentError, match=r"with RF off the output is 31\.\d dBm"):
