@@ -15,8 +15,9 @@ from benchmarks.earlier import PRESENT, RELEASE, Version, earlier
 from testbed.parallel import cores
 
 EARLIER = (RELEASE, "e1b34ff")  # the release, and the last version that analysed on one core
-TURNS = 3
+TURNS = 2
 _COMMAND = ("-m", "testbed")
+_PACKAGES = ("waveforms", "captures", "calibration", "drivers", "testbed")
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def _cost(version: Version, *words: object, memory: bool = False) -> _Cost:
     child = version.start(*_COMMAND, *words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while memory and child.poll() is None:
         megabytes = max(megabytes, _held_mb(psutil.Process(child.pid)))
-        time.sleep(0.05)
+        time.sleep(0.1)
     if child.wait():
         raise RuntimeError(f"{child.args} failed")
     after = os.times()
@@ -71,8 +72,10 @@ def _largest_change_db(old: list[dict[str, object]], new: list[dict[str, object]
 def _against(commit: str, folder: Path) -> None:
     log = folder / "run.h5"
     with earlier(commit) as old:
+        for version in (old, PRESENT):  # as installing does
+            version.run("-m", "compileall", "-q", *(version.root / name for name in _PACKAGES))
         old.run(*_COMMAND, *_running(old, folder), log)
-        points = _points(PRESENT, log)  # which also compiles what is compiled once
+        points = _points(PRESENT, log)
         turns = [[_cost(version, "analyze", log) for version in (old, PRESENT)] for _ in range(TURNS)]
         # The release defined some figures otherwise.
         change_db = None if commit == RELEASE else _largest_change_db(_points(old, log), points)

@@ -31,12 +31,14 @@ class Constellation:
         if not np.isfinite(symbols).all():
             raise ValueError("cannot decide on symbols that are NaN or infinite")
         x, y = np.real(symbols) / self.spacing, np.imag(symbols) / self.spacing
+        if not self.corner:
+            return np.asarray(self._labels[self._cell(x, 0), self._cell(y, 0)])
         # Beside a missing corner, the smaller coordinate is the one that gives way.
-        wide = np.asarray(self.corner > 0 and np.abs(x) > np.abs(y))
+        wide = np.asarray(np.abs(x) > np.abs(y))
         labels: Integers = self._labels[self._cell(x, self.corner * ~wide), self._cell(y, self.corner * wide)]
         return labels
 
-    def _cell(self, coordinate: Real, margin: Integers) -> Integers:
+    def _cell(self, coordinate: Real, margin: Integers | int) -> Integers:
         cell: Integers = np.clip(coordinate + self.side / 2, margin, self.side - 1 - margin).astype(np.intp)
         return cell
 

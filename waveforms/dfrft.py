@@ -52,10 +52,15 @@ def angle_offset(side_info: int | Integers, symbol_duration_s: float, grid: int 
     return offset
 
 
+@lru_cache(maxsize=4)
+def _half_turns(grid: int) -> Complex:
+    return np.asarray(np.exp(1j * np.pi * np.arange(2 * grid) / grid))
+
+
 def chirps(side_info: Integers, subcarriers: int, grid: int = PAPER_GRID) -> Complex:
     """exp(j·A·k²) for each m, [..., N]. The phase is reduced in integers, so it is exact at any N."""
     steps = np.asarray(side_info, np.int64)[..., None] * np.arange(subcarriers, dtype=np.int64) ** 2
-    sequences: Complex = np.exp(1j * np.pi * np.arange(2 * grid) / grid)[steps % (2 * grid)]
+    sequences: Complex = _half_turns(grid)[steps % (2 * grid)]
     return sequences
 
 

@@ -64,7 +64,9 @@ def unless_swapped(attempt: Callable[[Complex], Result], samples: Complex) -> Re
 def strongest_segment(samples: Complex, length: int) -> slice:
     if length == len(samples):
         return slice(0, length)
-    energy = np.concatenate([[0], np.cumsum(np.abs(samples) ** 2, dtype=float)])
+    energy = np.zeros(len(samples) + 1)
+    energy[1:] = np.abs(samples) ** 2
+    np.cumsum(energy, out=energy)
     start = int(np.argmax(energy[length:] - energy[:-length]))
     return slice(start, start + length)
 

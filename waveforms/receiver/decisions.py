@@ -12,6 +12,7 @@ import numpy as np
 
 from waveforms.arrays import Complex, Integers, Mask, Real
 from waveforms.constellations import Constellation
+from waveforms.resample import phasor
 
 # A misfit is the mean square distance to the nearest point, over the 1/6 spacing² that random symbols have.
 _SURE, _UNSURE = 0.35, 0.65
@@ -76,9 +77,7 @@ class Follower:
         self._energy = self._products.real.copy()
 
     def _turned(self, rows: Integers, phase_rad: Real, slope_rad: Real) -> Complex:
-        return np.asarray(
-            self._values[rows] * np.exp(-1j * (phase_rad[:, None] + np.outer(slope_rad, self._bins)))
-        )
+        return np.asarray(self._values[rows] * phasor(-phase_rad[:, None] - np.outer(slope_rad, self._bins)))
 
     @property
     def steadied(self) -> Complex:
@@ -114,12 +113,14 @@ class Follower:
 
     def follow(self, code: Code, rows: Integers) -> None:
         """Decide these slots, nearest to a known one first."""
+        is_known = np.asarray(self.sent.any(axis=1))
         while len(rows):
-            known = np.flatnonzero(self.sent.any(axis=1))
+            known = np.flatnonzero(is_known)
             after = np.searchsorted(known, rows)
             sides = known[np.clip([after - 1, after], 0, len(known) - 1)]
             distances = np.abs(sides - rows)
             nearest = sides[np.argmin(distances, axis=0), np.arange(len(rows))]
             now = distances.min(axis=0) == distances.min()
             self._step(code, rows[now], nearest[now])
+            is_known[rows[now]] = self.sent[rows[now]].any(axis=1)
             rows = rows[~now]
