@@ -198,6 +198,8 @@ class Run:
         return self.plan.settings()
 
     def _workers_worth(self) -> int:
+        if self._scheme_classes:  # a user's code need not be safe in threads, or after a fork
+            return 1
         count = len(self.indices)
         fitting = _MOST_BYTES_AT_ONCE * count // max(self._log.size_bytes(), 1)
         return min(count // _POINTS_A_WORKER, _MOST_WORKERS, fitting)
@@ -208,9 +210,7 @@ class Run:
         By default a long log is shared among threads. With ``map``, all is done on the caller's.
         """
         if self._points is None:
-            indices = self.indices
-            if mapper is None:  # a user's scheme need not be safe in threads
-                mapper = map if self._scheme_classes else Local()
+            indices, mapper = self.indices, mapper or Local()
             if mapper is map:
                 found = [self.point(index) for index in indices]
             elif isinstance(mapper, Local):

@@ -15,8 +15,9 @@ import pytest
 
 import testbed
 from testbed import parallel
-from testbed.offline.run import Run
+from testbed.offline.run import Run, lend_schemes
 from tests.testbed.helpers import json_of, run_in
+from waveforms import Scheme
 
 ROOT = Path(__file__).parents[2]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
@@ -58,13 +59,16 @@ def test_threads_give_the_live_results_to_the_bit(live, threads_used):
     assert threading.current_thread() not in threads_used
 
 
-@pytest.mark.parametrize("why", ["asked", "short", "large"])
+@pytest.mark.parametrize("why", ["asked", "short", "large", "plug-in"])
 def test_some_logs_stay_on_the_callers_thread(live, threads_used, monkeypatch, why):
     if why == "short":
         monkeypatch.setattr(Run, "indices", live.indices[:15])
     if why == "large":
         monkeypatch.setattr("captures.log.Log.size_bytes", lambda log: 16 * 60_000_000)
-    testbed.open_log(live.path).analyze(map if why == "asked" else None)
+    run = testbed.open_log(live.path)
+    if why == "plug-in":
+        lend_schemes(run, {"mine": Scheme})
+    run.analyze(map if why == "asked" else None)
     assert threads_used == {threading.current_thread()}
 
 
