@@ -11,13 +11,15 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from pathlib import Path
-from typing import Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Literal, Self, TypeVar
 
 from filelock import FileLock, Timeout
 from pydantic import BaseModel
 
-from drivers.settings import InstrumentSettings
 from testbed.live.processes import Process, lineage
+
+if TYPE_CHECKING:  # it would bring scipy into the viewer's server
+    from drivers.settings import InstrumentSettings
 
 Note = TypeVar("Note", bound=BaseModel)
 Purpose = Literal["run", "check", "off", "guardian", "log"]
@@ -50,12 +52,12 @@ class BusyError(ValueError):
         self.holder = holder
 
 
-def address_key(settings: InstrumentSettings) -> str:
+def address_key(settings: "InstrumentSettings") -> str:
     """A user's driver may need no address, and then goes by its name."""
     return settings.address.strip().lower() or ("" if settings.NEEDS_ADDRESS else settings.driver)
 
 
-def address_keys(instruments: Iterable[InstrumentSettings]) -> list[str]:
+def address_keys(instruments: Iterable["InstrumentSettings"]) -> list[str]:
     """Real instruments go by address, so that two bench files cannot share one."""
     return sorted({address_key(settings) for settings in instruments} - {""})
 
