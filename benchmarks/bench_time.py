@@ -44,7 +44,7 @@ class BenchTime:
 
     @property
     def point_messages(self) -> list[int]:
-        """Of all instruments together, without the probes. The first point also sets the source up."""
+        """Of all instruments together, without the probes."""
         return [count for stage, count in self.messages.items() if stage.startswith("point")]
 
     def spend(self, stage: str, what: str, duration_s: float) -> None:
@@ -99,13 +99,13 @@ def baseline(rig: str) -> BenchTime:
 
 
 def show(label: str, time: BenchTime, waveforms: int, against: BenchTime | None = None) -> None:
-    first, *later = time.point_messages
+    messages = time.point_messages
     commands = [count for stage, count in time.commands.items() if stage.startswith("point")]
     share = f", {time.total_s / against.total_s:.3f} of the baseline" if against else ""
-    print(f"{label}: {len(later) + 1} points in {time.total_s:.1f} s{share}")
+    print(f"{label}: {len(messages)} points in {time.total_s:.1f} s{share}")
     print(
-        f"  messages a point: median {statistics.median(later):g} (holding {statistics.median(commands):g} commands), "
-        f"most {max(later)}, and {first} for the first, which sets the source up"
+        f"  messages a point: median {statistics.median(messages):g} (holding {statistics.median(commands):g} "
+        f"commands), most {max(messages)}"
     )
     print(f"  uploads a waveform: {time.counts['uploads'] / waveforms:g}")
     print(

@@ -106,14 +106,15 @@ class Controller:
     ) -> None:
         """From any state, by way of all down. The receiver is protected first: an amplifier can oscillate.
 
-        A radio is tuned to the ``first`` waveform and carrier while the bias is still down.
+        The ``first`` waveform is loaded at its carrier while the bias is still down: that may preset a generator or
+        retune a radio, and a source that fails at it has then cost no bias ramp.
         """
         self.switch_off()
         self.chain = chain.at_bias(bias)
         declared_db = max(self.chain.least_attenuation_db(drive) for drive in drives)
         self._set_attenuation(max(declared_db, self.least_attenuation_db))
         self._require_guardian()
-        if first and self.radio:
+        if first:
             self.load(*first)
         if self.biasing and bias:
             self.biasing.settings = bias
