@@ -46,6 +46,8 @@ class Scheduling:
         self._compiling = None
         # Python's default has the collector take a twentieth of the time.
         gc.set_threshold(20_000)
+        places = [str(ROOT / "tests" / "children"), os.environ.get("PYTHONPATH")]
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, places))
 
     @pytest.hookimpl(optionalhook=True, wrapper=True)
     def pytest_xdist_auto_num_workers(self):
