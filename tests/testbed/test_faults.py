@@ -21,7 +21,6 @@ SHORT = (
     "power_meter.zero_s=0",
     "power_meter.averages=1",
 )
-KINDS = ("timeout", "error", "drop")
 TIMEOUTS = tuple(f"{name}.timeout_s=0.25" for name in ("source", "receiver", "gate", "drain", "power_meter"))
 
 
@@ -65,8 +64,8 @@ def fail_one(setup, at, kind, lasting):
 def test_no_failed_exchange_harms_the_amplifier_or_loses_a_point(kind, lasting, short):
     setup, exchanges = short
     chosen = range(len(kind), exchanges, 9)
-    if (every := os.environ.get("FRFDM_EVERY_FAULT")) and not lasting:
-        chosen = range(exchanges) if every == "1" else range(KINDS.index(kind), exchanges, len(KINDS))
+    if os.environ.get("FRFDM_EVERY_FAULT") and not lasting:
+        chosen = range(exchanges)
     with ThreadPoolExecutor(4) as pool:  # most of the time goes in waiting
         outcomes = list(pool.map(lambda at: fail_one(setup, at, kind, lasting), chosen))
     assert sum(bool(message) for message, _ in outcomes) > len(chosen) / 2
