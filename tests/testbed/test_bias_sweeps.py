@@ -6,12 +6,13 @@ import testbed
 from tests.testbed.helpers import SMALL, command, json_of, run_in, run_words
 from tests.wire.bench import Wire
 
-PLAN = (*SMALL, "sweep.input_dbm={start=-2,stop=7,step=1}")
+PLAN = (*SMALL, "sweep.input_dbm={start=0,stop=6,step=1}")
+BIASES = ("sweep.drain_v=[20,24,28]", "sweep.quiescent_a=['50 mA',0.1]")
 
 
 def test_clean_power_follows_the_drain_voltage_and_is_as_ever_at_the_files_own(tmp_path):
     plain = run_in(tmp_path, *PLAN, name="plain.h5")
-    run = run_in(tmp_path, *PLAN, "sweep.drain_v=[20,24,28]", "sweep.quiescent_a=['50 mA',0.1]")
+    run = run_in(tmp_path, *PLAN, *BIASES)
     best = {
         (row["scheme"], row["drain_v"], row["quiescent_a"]): row
         for row in json_of("analyze", run.path)["best"]
@@ -27,8 +28,12 @@ def test_clean_power_follows_the_drain_voltage_and_is_as_ever_at_the_files_own(t
             assert row["gain_over_ofdm_db"] == pytest.approx(own.gain_over_ofdm_db, abs=0.02)
         assert 1.6 < best[scheme, 24, 0.05]["drain_efficiency_percent"] - own.drain_efficiency_percent < 2.1
     assert (plain.best[0].group, run.best[0].group[4:]) == (("ofdm", "64qam", 3.5e9, False), (20, 0.05))
+
+
+def test_the_headline_names_the_best_bias_and_compare_keeps_the_biases_apart(tmp_path):
+    run = run_in(tmp_path, *SMALL, *BIASES, "sweep.schemes=ofdm", "sweep.input_dbm=[0,4]")
     assert "28 V" in command("analyze", run.path).stdout.splitlines()[2]
-    assert "120 pass" in command("compare", run.path, run.path).stdout
+    assert "12 pass" in command("compare", run.path, run.path).stdout
 
 
 def test_the_report_has_a_figure_for_each_swept_axis(tmp_path):

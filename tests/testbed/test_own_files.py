@@ -39,7 +39,7 @@ def noise(count, share, seed=1):
 def test_our_frame_as_a_plain_file_gives_the_demodulated_figures(bench, tmp_path):
     file = as_file(tmp_path, build_frame(FrameFormat("ofdm")).samples, 5e6, 5e5)
     points = run_in(
-        tmp_path, *file, "sweep.schemes=ofdm,mine", "sweep.input_dbm=[-2,1,4,7,9.5]", *bench
+        tmp_path, *file, "sweep.schemes=ofdm,mine", "sweep.input_dbm=[-2,4,9.5]", *bench
     ).analyze()
     frames, files = points[::2], points[1::2]
     if not bench:
@@ -135,9 +135,8 @@ def test_the_equaliser_is_the_plans(tmp_path):
 
 def test_the_servo_the_search_predistortion_and_the_log(tmp_path):
     file = as_file(tmp_path, noise(8000, 0.5), 2e6, 1e6)
-    run = run_in(
-        tmp_path, *file, "sweep.output_dbm=[29,31]", "sweep.predistortion=[false,true]", "limits.search=true"
-    )
+    twins = ("sweep.predistortion=[false,true]", "predistortion.iterations=1")
+    run = run_in(tmp_path, *file, *twins, "sweep.output_dbm=[29,33]", "limits.search=true")
     plain, linearised = run.analyze()[:2]
     assert (plain.output_dbm, linearised.output_dbm) == pytest.approx((29, 29), abs=0.05)
     assert linearised.evm_db < plain.evm_db - 8

@@ -102,6 +102,7 @@ def test_orders_that_the_plan_states_fix_the_size():
 def test_a_resumed_run_equals_an_unbroken_one(method, tmp_path):
     plan = (
         "payload.blocks=10",
+        "waveform.oversampling=5",
         "sweep.schemes=ofdm,slm",
         "sweep.output_dbm=[30,31]",
         "sweep.predistortion=true",

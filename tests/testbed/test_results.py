@@ -98,11 +98,17 @@ def test_a_points_result_does_not_depend_on_what_ran_before(live, tmp_path):
     assert not np.array_equal(alone.samples(1).samples, live.samples(3).samples)
 
 
+SLM = ("payload.blocks=20", "sweep.schemes=slm")
+
+
+@pytest.fixture(scope="module")
+def dense(tmp_path_factory):
+    return run_in(tmp_path_factory.mktemp("dense"), *SLM, "sweep.input_dbm={start=3,stop=6,step=0.5}").best[0]
+
+
 @pytest.mark.parametrize("start", ["sweep.input_dbm=0", "sweep.input_dbm=8", "sweep.output_dbm=[30,36]"])
-def test_the_search_closes_in_on_the_limit_from_any_sweep(start, tmp_path):
-    plan = ("payload.blocks=20", "sweep.schemes=slm")
-    (dense,) = run_in(tmp_path, *plan, "sweep.input_dbm={start=3,stop=6,step=0.5}", name="dense.h5").best
-    run = run_in(tmp_path, *plan, start, "limits.search=true")
+def test_the_search_closes_in_on_the_limit_from_any_sweep(start, dense, tmp_path):
+    run = run_in(tmp_path, *SLM, start, "limits.search=true")
     assert run.best[0].output_dbm == pytest.approx(dense.output_dbm, abs=0.03)
     assert min(abs(p.output_dbm - dense.output_dbm) for p in run.analyze() if p.kind == "search") < 0.1
 

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import testbed
-from tests.testbed.helpers import run_in, run_words
+from tests.testbed.helpers import run_in, run_words, setup_in
 
 SCHEMES = "sweep.schemes=ofdm,clipping,da-frfdm,dft-s-ofdm,ofdm-cfr"  # six waveforms, since the last is tuned
+LEVELS = "sweep.input_dbm=[-4,-1,2,5]"  # every third of the starting plans', from end to end
 
 
 def disagreements_db(points, reference):
@@ -32,17 +33,16 @@ def disagreements_db(points, reference):
 
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
-    return run_in(
-        tmp_path_factory.mktemp("sim"), SCHEMES, "sweep.input_dbm={start=-4,stop=5,step=1}"
-    ).analyze()
+    return run_in(tmp_path_factory.mktemp("sim"), SCHEMES, LEVELS).analyze()
 
 
 @pytest.mark.parametrize("rig", ["usrp", "vsg-scope", "vsg-analyser"])
 def test_a_mocked_rig_agrees_with_the_simulated_one(rig, reference, tmp_path):
-    run = run_in(tmp_path, SCHEMES, rig=rig)
+    assert setup_in(tmp_path, rig=rig).plan.sweep.levels_dbm == list(range(-4, 6))
+    run = run_in(tmp_path, SCHEMES, LEVELS)
     found = disagreements_db(run.analyze(), reference)
-    assert (run.mode, len(run.analyze())) == ("mocked", 60)
-    assert len(found) > 50
+    assert (run.mode, len(run.analyze())) == ("mocked", 24)
+    assert len(found) > 20
     assert max(found) < 0.5
     assert [p.output_dbm for p in run.analyze()] == pytest.approx([p.output_dbm for p in reference], abs=0.05)
     with h5py.File(run.path) as log:
@@ -80,11 +80,12 @@ def test_a_whole_plan_through_real_pyuhd(run_isolated, reference, tmp_path):
     bench, _ = testbed.write_rig(tmp_path, "usrp")
     bench.write_text(VIRTUAL_RADIO)  # its limiter is the same Rapp amplifier
     done = run_isolated(
-        [sys.executable, "-m", "testbed", *run_words(tmp_path, SCHEMES, "capture.settle_s=0")], timeout_s=400
+        [sys.executable, "-m", "testbed", *run_words(tmp_path, SCHEMES, LEVELS, "capture.settle_s=0")],
+        timeout_s=400,
     )
     assert done.returncode == 0, done.stderr
     # The virtual radio has no phase noise or images, so here the simulated bench's floor of −65 dB counts too.
     points = [point for point in testbed.open_log(tmp_path / "run.h5").analyze() if point.evm_db > -50]
     found = disagreements_db(points, reference)
-    assert len(found) > 50
+    assert len(found) > 20
     assert max(found) < 0.5

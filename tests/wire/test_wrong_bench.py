@@ -9,6 +9,12 @@ from tests.wire.bench import Wire, change_amplifier, oscillate, weaken
 from tests.wire.scenarios import healthy_run, troubled_run
 
 
+@pytest.fixture(autouse=True)
+def unguarded(monkeypatch):
+    """What is seen is then the controller's own work. Runs in a process of their own keep their guardian."""
+    monkeypatch.setattr("testbed.live.session.Guardian", lambda *_: None)
+
+
 def stopped(wire, *words):
     message = command(*wire.run_words(), status=3).stderr
     assert (wire.harm(), wire.down, wire.bias_moved_under_rf_s) == ([], True, None)
