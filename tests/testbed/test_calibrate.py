@@ -12,7 +12,12 @@ from drivers.simulation.world import World
 from tests.testbed.helpers import SMALL, command, outside_lab, run_in, sets, setup_in
 
 HIDDEN = ("simulation.source_error_db=2", "simulation.receiver_error_db=-3", "simulation.ripple_db=1")
-PLAN = (*SMALL, "payload.blocks=40", "sweep.input_dbm=[-2,3]", "sweep.frequencies_hz=[2.4012e9,3.5e9]")
+PLAN = (
+    "payload.blocks=40",
+    "sweep.schemes=slm",
+    "sweep.input_dbm=[-2,3]",
+    "sweep.frequencies_hz=[2.4012e9,3.5e9]",
+)
 
 
 @pytest.fixture
@@ -40,7 +45,7 @@ def test_power_is_true_after_calibrating_and_not_before(rig, data, truths, tmp_p
     truths.clear()
     after = run_in(tmp_path, *hidden).analyze()
     assert [point.output_dbm for point in after] == pytest.approx(list(truths.values()), abs=0.1)
-    assert after[1].gain_db == pytest.approx(30, abs=0.1)
+    assert after[0].gain_db == pytest.approx(30, abs=0.1)
     assert [before[0].calibrated, after[0].calibrated] == [False, True]
     with h5py.File(tmp_path / "run.h5") as log:
         assert log["calibration/source_offset_db"][0] == pytest.approx(2, abs=0.05)
@@ -50,19 +55,19 @@ def test_power_is_true_after_calibrating_and_not_before(rig, data, truths, tmp_p
 
 
 def test_ripple_and_the_receivers_image_are_taken_out(tmp_path):
-    plan = (*PLAN, "sweep.frequencies_hz=1e9")
-    clean = run_in(tmp_path, *plan, name="clean.h5").analyze()[2]
+    plan = (*PLAN, "sweep.schemes=ofdm", "sweep.frequencies_hz=1e9")
+    clean = run_in(tmp_path, *plan, name="clean.h5").analyze()[1]
     rough = (
         *plan,
         "simulation.ripple_db=1.5",
         "simulation.ripple_period_hz=3e6",
         "simulation.receiver_imbalance.gain_db=0.4",
     )
-    before = run_in(tmp_path, *rough, name="before.h5").analyze()[2]
+    before = run_in(tmp_path, *rough, name="before.h5").analyze()[1]
     found = testbed.calibrate_bench(setup_in(tmp_path, *rough))
     ripple_db = 1.5 * np.cos(2 * np.pi * (1e9 + found.offsets_hz) / 3e6)
     assert found.receiver_response_db[0] == pytest.approx(ripple_db, abs=0.08)
-    after = run_in(tmp_path, *rough).analyze()[2]
+    after = run_in(tmp_path, *rough).analyze()[1]
     for metric in ("evm_db", "aclr_lower_db", "aclr_upper_db"):
         assert getattr(after, metric) == pytest.approx(getattr(clean, metric), abs=0.1)
         assert abs(getattr(before, metric) - getattr(clean, metric)) > 0.3
@@ -75,7 +80,7 @@ def test_declared_touchstone_losses_are_applied(data, tmp_path):
         "paths.output.loss_db=20",
         f"paths.output.touchstone=['{data}/piel/attenuator_20db.s2p']",
     )
-    assert run.analyze()[1].gain_db == pytest.approx(30, abs=0.05)
+    assert run.analyze()[0].gain_db == pytest.approx(30, abs=0.05)
 
 
 def test_stale_and_foreign_warn_and_out_of_range_is_refused(tmp_path):
@@ -126,7 +131,7 @@ def test_without_a_sensor_gain_is_right_and_power_is_labelled(tmp_path):
         "\n\n".join(t for t in tables if not t.startswith(("[power_meter]", "[paths.meter]"))), "utf-8"
     )
     testbed.calibrate_bench(setup_in(tmp_path, *PLAN, *HIDDEN))
-    point = run_in(tmp_path, *PLAN, *HIDDEN).analyze()[1]
+    point = run_in(tmp_path, *PLAN, *HIDDEN).analyze()[0]
     assert (point.gain_db, point.calibrated) == (pytest.approx(30, abs=0.1), False)
 
 

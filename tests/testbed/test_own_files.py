@@ -108,17 +108,17 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("tracking", ["true", "false"])
 @pytest.mark.parametrize("shape", AWKWARD)
-def test_wherever_the_capture_starts_the_figure_is_the_same(shape, tracking, tmp_path):
+def test_wherever_the_capture_starts_the_figure_is_the_same(shape, tmp_path):
     samples = AWKWARD[shape]
     level_dbm = round(12 - 10 * np.log10(np.abs(samples).max() ** 2 / np.mean(np.abs(samples) ** 2)), 1)
-    plan = (f"sweep.input_dbm={level_dbm}", "sweep.repeats=10", f"analysis.tracking={tracking}")
-    points = run_in(tmp_path, *as_file(tmp_path, samples, 2e6, 4e5), *plan).analyze()
-    assert [point.problem for point in points] == [None] * 10
-    assert [point.estimates["frequency_offset_hz"] for point in points] == pytest.approx([850] * 10, abs=5)
+    plan = (f"sweep.input_dbm={level_dbm}", "sweep.repeats=10", "analysis.tracking=true")
+    run = run_in(tmp_path, *as_file(tmp_path, samples, 2e6, 4e5), *plan)
+    points = [*run.analyze(), *testbed.open_log(run.path, ["analysis.tracking=false"]).analyze()]
+    assert [point.problem for point in points] == [None] * 20
+    assert [point.estimates["frequency_offset_hz"] for point in points] == pytest.approx([850] * 20, abs=5)
     assert [point.evm_db for point in points] == pytest.approx(
-        [in_band_evm_db(samples, 0.2, level_dbm)] * 10, abs=0.5
+        [in_band_evm_db(samples, 0.2, level_dbm)] * 20, abs=0.5
     )
 
 
