@@ -79,8 +79,10 @@ retries = 8
 def test_a_whole_plan_through_real_pyuhd(run_isolated, reference, tmp_path):
     bench, _ = testbed.write_rig(tmp_path, "usrp")
     bench.write_text(VIRTUAL_RADIO)  # its limiter is the same Rapp amplifier
+    # The radio runs in real time. The same samples at a quarter of the rate leave room for a busy host.
+    slow = ("waveform.symbol_duration_s=512 us", "capture.settle_s=0")
     done = run_isolated(
-        [sys.executable, "-m", "testbed", *run_words(tmp_path, SCHEMES, LEVELS, "capture.settle_s=0")],
+        [sys.executable, "-m", "testbed", *run_words(tmp_path, SCHEMES, LEVELS, *slow)],
         timeout_s=400,
     )
     assert done.returncode == 0, done.stderr
