@@ -48,12 +48,26 @@ class WatchedBench:
     def _look(self) -> Status | None:
         """The target is remembered, since a run that ends badly takes its status with it."""
         status, known = read_status(self.log), self._target
-        if status is None or (known and known.process == process_of(status)):
-            return status
-        if known and status.time_s < known.process.started_s and known.process.alive:
+        if status is None:
+            return None
+        ours = known is not None and known.process == process_of(status)
+        if known and not ours and status.time_s < known.process.started_s and known.process.alive:
             return None  # a killed run left it, and ours is about to take its place
-        self._target = Target.vouched_for(self.log, status) or known
+        if (found := Target.vouched_for(self.log, status)) and (found.token or not ours):
+            self._target = found
         return status
+
+    def _outcome(self, status: Status | None) -> dict[str, Any] | None:
+        """Of the latest Stop, until another run has begun."""
+        stopping, target = self._stopping, self._target
+        if not stopping or not target:
+            return None
+        outcome = stopping.outcome()
+        if not stopping.target.is_run(target.process, target.token):
+            return outcome if stopping.going else None
+        if status and status.time_s > stopping.succeeded_s:
+            return outcome | {"succeeded": False, "text": "`testbed off` has ended, but the run is still going."}
+        return outcome
 
     def _state(self, status: Status | None, summary: Mapping[str, Any]) -> tuple[str, str]:
         """live, stale, starting, ended, unsafe or unknown, and the same in words."""
@@ -85,7 +99,6 @@ class WatchedBench:
         """``summary`` is what the reader last said of the log."""
         status = self._look()
         state, words = self._state(status, summary)
-        stopping = self._stopping
         return {
             "state": state,
             "words": words,
@@ -93,7 +106,7 @@ class WatchedBench:
             "status": json.loads(status.model_dump_json()) if status and state in ("live", "stale") else None,
             "guardian": "" if state == "live" else self._guardian(),
             "no_stop": "" if self._target else _NOT_OURS,
-            "stop": stopping.outcome() if stopping and stopping.target == self._target else None,
+            "stop": self._outcome(status),
         }
 
     def stop(self, also: Sequence[str] = ()) -> dict[str, Any]:

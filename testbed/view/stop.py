@@ -1,12 +1,15 @@
 """Stop: ``testbed off`` itself, and only for a bench that a run on this computer is known to have held."""
 
 import contextlib
+import math
 import platform
+import re
 import shlex
 import subprocess
 import tempfile
 import threading
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -30,6 +33,7 @@ class Target(BaseModel, frozen=True):
     mock: bool
     process: Process
     keys: list[str] | None = None  # of its locks, where they are known
+    token: str | None = None  # of its hold on the bench, since a script may make several runs in one process
 
     @classmethod
     def vouched_for(cls, log: Path, status: Status) -> Self | None:
@@ -42,19 +46,29 @@ class Target(BaseModel, frozen=True):
         if status.host != platform.node() or not writer or writer.process != process:
             return None
         holder = read_note(status.bench_path, "holder", Holder)
-        keys = holder.keys if holder and holder.process == process else None
+        held = holder if holder and holder.process == process else None
         return cls(
             bench_path=status.bench_path,
             overrides=status.overrides,
             mock=status.mock,
             process=process,
-            keys=keys,
+            keys=held.keys if held else None,
+            token=held.token if held else None,
         )
 
-    @property
-    def words(self) -> list[str]:
-        changes = (word for override in self.overrides for word in ("--set", override))
+    def is_run(self, process: Process, token: str | None) -> bool:
+        return self.process == process and (self.token == token or None in (self.token, token))
+
+    def words(self, overrides: Iterable[str]) -> list[str]:
+        changes = (word for override in overrides for word in ("--set", override))
         return ["off", "--bench", self.bench_path, *(["--mock"] if self.mock else []), *changes]
+
+    def release_command(self) -> str:
+        """Without the changes to the plan, which ``off`` has no use for."""
+        from testbed.config.bench import Bench
+
+        own = [text for text in self.overrides if re.split("[.=]", text)[0].strip().lower() in Bench.model_fields]
+        return shlex.join(["testbed", *self.words(own), "--release"])
 
     def _shares_with(self, other: Holder) -> bool:
         if self.keys is not None:
@@ -70,7 +84,7 @@ class Target(BaseModel, frozen=True):
                 with contextlib.suppress(OSError, ValueError):
                     other = Holder.model_validate_json(path.read_bytes())
                     at_work = not other.shutting_down and self._shares_with(other) and other.process.alive
-                    if at_work and not other.process.same_as(self.process):
+                    if at_work and not self.is_run(other.process, other.token):
                         found.add(other.process.number)
         return sorted(found)
 
@@ -84,6 +98,7 @@ class Stopping:
     def __init__(self, target: Target) -> None:
         self.target, self._began_s = target, time.time()
         self._ending: tuple[bool, str] | None = None
+        self.succeeded_s = math.inf
         try:
             # No pipe, which would break if the viewer ended.
             output: IO[bytes] | None = tempfile.TemporaryFile()  # noqa: SIM115
@@ -91,7 +106,7 @@ class Stopping:
             output = None
         sink = output or subprocess.DEVNULL
         try:
-            process = start_apart("-m", "testbed", *target.words, stdout=sink, stderr=sink)
+            process = start_apart("-m", "testbed", *target.words(target.overrides), stdout=sink, stderr=sink)
         except (OSError, ValueError) as error:
             self._ending = False, f"`testbed off` could not be started: {error}"
             return
@@ -105,6 +120,8 @@ class Stopping:
                 lines = output.read().decode(errors="replace").strip().splitlines()
         if status:
             lines.append(f"`testbed off` ended with status {status}.")
+        else:
+            self.succeeded_s = time.time()
         self._ending = status == 0, "\n".join(lines)
 
     @property
@@ -117,5 +134,5 @@ class Stopping:
             "succeeded": succeeded,
             "text": text,
             "time_s": self._began_s,
-            "release": shlex.join(["testbed", *self.target.words, "--release"]),
+            "release": self.target.release_command() if succeeded else "",
         }

@@ -29,8 +29,8 @@ def sleeper():
             process.kill()
 
 
-def hold(key, process, purpose):
-    write_note(key, "holder", Holder(purpose=purpose, token="t", keys=[key], lineage=[process]))
+def hold(key, process, purpose, token="t"):
+    write_note(key, "holder", Holder(purpose=purpose, token=token, keys=[key], lineage=[process]))
 
 
 def tell(log, process, **changes):
@@ -116,6 +116,27 @@ def test_stop_asks_before_it_ends_a_later_run(tmp_path, run, started):
         assert (bench.stop(), started) == ({"others": [later.number]}, [])
         assert bench.stop(also=[str(later.number)]) == {}
     assert len(started) == 1
+
+
+def test_stop_asks_before_it_ends_the_next_run_of_the_same_script(tmp_path, run, started):
+    bench = WatchedBench(log := tmp_path / "run.h5")
+    hold(str(tmp_path / "bench.toml"), run, "run", "first")
+    bench.news(UNFINISHED)
+    status_path(log).unlink()
+    hold(str(tmp_path / "bench.toml"), run, "run", "second")
+    assert (bench.stop(), started) == ({"others": [run.number]}, [])
+
+
+def test_a_stop_that_the_run_survives_is_no_success(tmp_path, run, monkeypatch):
+    monkeypatch.setattr(stop, "start_apart", lambda *_, **__: subprocess.Popen([sys.executable, "-S", "-c", ""]))
+    bench = WatchedBench(log := tmp_path / "run.h5")
+    tell(log, run, overrides=["payload.blocks=9", "bias.settle_s=0"])
+    bench.stop()
+    while (outcome := bench.news(UNFINISHED)["stop"])["succeeded"] is None:
+        time.sleep(0.01)
+    assert outcome["release"].endswith("bench.toml --mock --set bias.settle_s=0 --release")
+    tell(log, run)
+    assert bench.news(UNFINISHED)["stop"]["succeeded"] is False
 
 
 def test_a_failed_stop_is_shown_in_its_own_words(tmp_path, run):

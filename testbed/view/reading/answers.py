@@ -10,7 +10,7 @@ import scipy.interpolate  # noqa: F401  # now, and not while the page waits for 
 from pydantic import BaseModel, Field, FiniteFloat, NonNegativeInt, StringConstraints
 
 from captures.log import DamagedError, Log
-from testbed.config.axes import BIAS_AXES, Condition, CurveKey, under
+from testbed.config.axes import BIAS_AXES, Condition, CurveKey, by_curve, under
 from testbed.figures.inside import Inside, look_inside
 from testbed.figures.points import point_charts
 from testbed.figures.sweeps import sweep_charts
@@ -73,9 +73,9 @@ def _condition(run: Run, slug: str | None) -> Condition | None:
     return Condition.of(leader) if leader else next(iter(conditions.values()), None)
 
 
-def _nearest_point(run: Run, best: Best) -> int:
+def _nearest_point(curves: dict[CurveKey, list[Point]], best: Best) -> int:
     """To the row's highest clean power, or else the lowest on its curve."""
-    own = [point for point in run.analyze() if CurveKey.of(point) == CurveKey.of(best)]
+    own = curves[CurveKey.of(best)]
     level_dbm = min(point.level_dbm for point in own) if best.level_dbm is None else best.level_dbm
     return min(own, key=lambda point: (bool(point.problem), abs(point.level_dbm - level_dbm))).index
 
@@ -105,7 +105,7 @@ def _probe_rows(run: Run) -> Rows:
 
 def _neighbours(point: Point, points: Sequence[Point]) -> dict[str, int | None]:
     """The points at the next level down and up the same curve."""
-    own = [each for each in points if CurveKey.of(each) == CurveKey.of(point)]
+    own = by_curve(points).get(CurveKey.of(point), [])
     order = [each.index for each in sorted(own, key=lambda each: (each.level_dbm, each.index))]
     if point.index not in order:
         return {"lower": None, "higher": None}
@@ -160,6 +160,7 @@ class Answers:
         found: dict[str, Any] = {
             # An older log's stored results lack what tells a tie, however long its frame.
             "answer": _NO_TIE.sub("", answer) if log.unchecked else answer,
+            "unfinished": run.status == "unfinished",
             "provisional": bool(log.unchecked),
             "cautions": tables.cautions(run),
             "overrides": question.overrides,
@@ -171,7 +172,7 @@ class Answers:
             found["probes"] = vars(_probe_rows(run))
         if (condition := _condition(run, question.condition)) is None:
             return found
-        rows = under(condition, run.best)
+        rows, curves = under(condition, run.best), by_curve(run.analyze())
         more = (tables.tried_rows(run, condition), tables.equal_power_rows(run, condition))
         judged = run.plan.limits.bounds(condition.modulation)
         return found | {
@@ -180,8 +181,8 @@ class Answers:
             "charts": list(map(plain_chart, sweep_charts([*self._beside(question), run], condition))),
             "binding": max(judged, key=lambda name: sum(b.limited_by == name for b in rows), default="evm"),
             "best": vars(tables.best_rows(run, condition)),
-            "best_points": [_nearest_point(run, best) for best in rows],
-            "first_point": _nearest_point(run, _leader(rows) or rows[0]),
+            "best_points": [_nearest_point(curves, best) for best in rows],
+            "first_point": _nearest_point(curves, _leader(rows) or rows[0]),
             "notes": [*tables.advice(run, condition), tables.costs_note(run), tables.tie_note(run)],
             "tables": [vars(each) for each in more if each],
         }

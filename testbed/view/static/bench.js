@@ -57,16 +57,18 @@ function margins({ status }, latest) {
   ];
 }
 
-function outcome({ succeeded, text, time_s, release }) {
-  if (succeeded === null) return banner("warn", "Stopping: `testbed off` is at work…");
+function outcome({ succeeded, text, time_s, release }, dismiss) {
+  if (succeeded === null) return banner("warn", "Stopping: ", make("code", {}, "testbed off"), " is at work…");
   if (!succeeded) {
     return banner("alarm", `STOP FAILED at ${clock(time_s)}. Switch off by hand: RF, then drain, then gate.\n${text}`);
   }
+  const lines = text.split("\n");
   return banner(
     "good",
-    make("b", {}, `Stop, ${clock(time_s)}: `),
-    text.split("\n").reverse().join(" · "),
-    "\nTo go on, give ",
+    make("button", { onclick: dismiss }, "Dismiss"),
+    make("b", {}, `Stop at ${clock(time_s)}. ${lines.pop()}`),
+    make("small", {}, lines.join(". ")),
+    "To go on, give ",
     make("code", {}, release),
     " and then your run command with ",
     make("code", {}, "--resume"),
@@ -102,7 +104,7 @@ export class BenchStrip {
     this.reply = reply;
     const { stop } = this.log.bench;
     const dismiss = (words) => make("button", { onclick: () => this.showReply({}) }, words);
-    refill(this.outcome, [reply, stop], () => [
+    refill(this.outcome, [reply, stop, this.dismissed], () => [
       reply.sent && banner("warn", "Stopping…"),
       reply.refused && banner("alarm", `NOTHING WAS STOPPED. ${reply.refused}`, dismiss("Dismiss")),
       reply.others &&
@@ -112,7 +114,7 @@ export class BenchStrip {
           make("button", { onclick: () => this.stop(reply.others) }, "Stop that one"),
           dismiss("Leave it"),
         ),
-      stop && !reply.sent && outcome(stop),
+      stop && !reply.sent && stop.time_s !== this.dismissed && outcome(stop, () => (this.dismissed = stop.time_s)),
     ]);
   }
 

@@ -23,6 +23,11 @@ export function say(element, text) {
   if (element.textContent !== (text || "")) element.textContent = text;
 }
 
+// While `holding`, it never shrinks, or the plots under it would jump with each new point.
+export function holdHeight(element, holding) {
+  element.style.minHeight = holding ? `${element.offsetHeight}px` : "";
+}
+
 export function toggle(children, pressed, onclick) {
   const button = make("button", { onclick }, ...children);
   button.setAttribute("aria-pressed", pressed);

@@ -1,7 +1,7 @@
 // The right half: one point's views, or two overlaid.
 
 import { ask, coalesced } from "./asking.js";
-import { byId, fileName, make, refill, signed, table, toggle } from "./dom.js";
+import { byId, fileName, holdHeight, make, refill, signed, table, toggle } from "./dom.js";
 import { Plot } from "./plot.js";
 
 const CHARTS_A_TAB = 4;
@@ -92,6 +92,7 @@ export class Inside {
       return byId("about").replaceChildren(make("p", { className }, text));
     }
     byId("about").replaceChildren(...found.points.map((point) => this.describe(point, found.points.length > 1)));
+    holdHeight(byId("about"), byId("follow").checked && !byId("following").hidden);
     this.showSheets(found.points);
     this.drawn = points;
     // The heading has each point's whole name. A legend needs just enough of it to tell two apart.
@@ -124,7 +125,7 @@ export class Inside {
       make("div", { className: "figures" }, make("b", {}, named ? `${this.nameOf(point)}: ${point.setting}` : point.setting), ...point.margins.map(margin)),
       make("div", { className: "figures" }, ...point.figures.map(([words, value]) => figure("", words, value))),
       point.problem && make("p", { className: "trouble" }, `No metrics: ${point.problem}.`),
-      ...point.warnings.map((text) => make("p", { className: "caution" }, `Warning: ${text}.`)),
+      point.warnings.length && make("p", { className: "caution" }, point.warnings.map((text) => `⚠\u00a0${text}.`).join(" ")),
     );
   }
 

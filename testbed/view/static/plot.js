@@ -80,6 +80,8 @@ export class Plot {
     this.resetButton = make("button", { hidden: true, onclick: () => this.reset() }, "Reset zoom");
     this.wholeButton = make("button", { hidden: true }, "Whole capture");
     this.wholeButton.onclick = () => this.figure.x_range.setv({ start: 0, end: this.chart.panel.whole[1] });
+    this.panButton = toggle(["Pan"], false, () => this.dragToPan(!this.panning));
+    this.panButton.title = "Dragging moves the plot, in place of zooming";
     const enlarge = make("button", { className: "enlarge" }, "Enlarge");
     enlarge.onclick = () => (enlarge.textContent = this.element.classList.toggle("large") ? "Shrink" : "Enlarge");
     this.legend = make("div", { className: "legend" });
@@ -87,7 +89,7 @@ export class Plot {
     this.element = make(
       "figure",
       { plot: this },
-      make("figcaption", {}, this.title, this.wholeButton, this.resetButton, enlarge),
+      make("figcaption", {}, this.title, this.wholeButton, this.panButton, this.resetButton, enlarge),
       make("div", { className: "canvas" }, this.host),
       this.legend,
       this.caption,
@@ -154,15 +156,16 @@ export class Plot {
     this.zoomed = false;
     const [x_range, y_range] = [panel.x, panel.y].map(({ range }) => new Bokeh.Range1d({ start: range[0], end: range[1] }));
     const box = new Bokeh.BoxZoomTool({ dimensions: "both", match_aspect: panel.equal });
+    const pan = new Bokeh.PanTool();
     const wheel = new Bokeh.WheelZoomTool({ modifiers: { ctrl: true } });
     const kind = (axis) => (axis.scale === "log" ? "log" : "linear");
     const figure = Bokeh.Plotting.figure({
       x_range, y_range, x_axis_type: kind(panel.x), y_axis_type: kind(panel.y),
-      tools: [box, new Bokeh.PanTool(), wheel], active_drag: box, active_scroll: wheel,
-      sizing_mode: "stretch_both", toolbar_location: "right", toolbar_inner: true, title: null,
+      tools: [box, pan, wheel], active_drag: box, active_scroll: wheel,
+      sizing_mode: "stretch_both", toolbar_location: null, title: null,
       min_border: 6, min_border_right: 10, outline_line_color: "#c3c9d1", lod_threshold: null, context_menu: null,
     });
-    figure.toolbar.setv({ logo: null, autohide: true });
+    this.drags = { box, pan };
     for (const axis of figure.axes) {
       axis.setv({
         axis_label_text_font: "system-ui", axis_label_text_font_style: "normal", axis_label_text_font_size: "11px",
@@ -268,8 +271,15 @@ export class Plot {
     if (this.zoomed) this.options.onWindow?.();
   }
 
+  dragToPan(panning) {
+    this.panning = panning;
+    this.panButton.setAttribute("aria-pressed", panning);
+    this.drags[panning ? "pan" : "box"].active = true;
+  }
+
   showButtons() {
-    this.resetButton.hidden = !this.zoomed;
+    if (this.panning && !this.zoomed) this.dragToPan(false);
+    this.resetButton.hidden = this.panButton.hidden = !this.zoomed;
     this.wholeButton.hidden = this.zoomed || !this.chart.panel?.whole;
   }
 
@@ -317,8 +327,7 @@ export class Plot {
     on("pointerdown", (event) => (pressed = event));
     on("pointerup", (event) => {
       const still = pressed && Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) < 4;
-      const onTool = event.composedPath().some((part) => part.matches?.(".bk-Toolbar"));
-      const found = still && !onTool && event.button === 0 ? this.nearest(event) : null;
+      const found = still && event.button === 0 ? this.nearest(event) : null;
       if (found?.index !== undefined) this.options.onPoint?.(found.mark.log, found.index, event.shiftKey);
     });
     on("pointermove", (event) => {

@@ -1,7 +1,7 @@
 // The left half: the answer, the limits, the curves and the tables.
 
 import { ask, coalesced } from "./asking.js";
-import { byId, fileName, make, refill, say, table, toggle } from "./dom.js";
+import { byId, fileName, holdHeight, make, refill, say, table, toggle } from "./dom.js";
 import { Plot } from "./plot.js";
 
 const TABS = { mask: "Mask", errors: "Errors", efficiency: "Efficiency", alternate: "Alternate", occupied: "Bandwidth" };
@@ -57,10 +57,8 @@ export class Sweep {
   async show(log, found) {
     this.found = found;
     const open = (index, overlay) => this.inside.open(log, index, overlay);
-    say(byId("answer"), found.answer);
-    // It never shrinks during a run, or the curves would jump under the pointer.
-    const going = this.state.logs[log].bench.state === "live";
-    byId("answer").style.minHeight = going ? `${byId("answer").offsetHeight}px` : "";
+    say(byId("answer"), (found.unfinished ? "So far: " : "") + found.answer);
+    holdHeight(byId("answer"), found.unfinished);
     byId("answer").classList.toggle("provisional", Boolean(found.provisional));
     this.showProgress();
     this.showCautions(found.cautions);
