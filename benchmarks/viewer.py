@@ -24,7 +24,16 @@ LONG = (
     "payload.blocks=40",
 )
 USUAL = ("sweep.schemes=ofdm,slm,da-frfdm-exhaustive", "sweep.input_dbm=[-3,0,3]")
-_PAINTED = "new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))"
+# It does not poll, which would take the processor from what it times.
+_PAINTED = """async (selector) => {
+    while (!document.querySelector(selector)) {
+        await new Promise((done) => {
+            const observer = new MutationObserver(() => done(observer.disconnect()));
+            observer.observe(document.body, { subtree: true, attributeFilter: ["data-drawn"] });
+        });
+    }
+    await new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)));
+}"""
 
 
 def _processor_s() -> float:
@@ -40,13 +49,12 @@ def _timed(page, action: Callable[[], object], drawn: str) -> tuple[float, float
     """Seconds by the clock, and of the processor, until it is on the screen."""
     used_s, began_s = _processor_s(), time.perf_counter()
     action()
-    page.wait_for_function(f"() => document.querySelector({drawn!r})")
-    page.evaluate(_PAINTED)
+    page.evaluate(_PAINTED, drawn)
     return time.perf_counter() - began_s, _processor_s() - used_s
 
 
 def _open_points(page, count: int) -> list[tuple[float, float]]:
-    page.wait_for_selector("#views[data-drawn]")
+    page.evaluate(_PAINTED, "#views[data-drawn]")
     chart, times = page.locator("#curves").get_attribute("data-drawn"), []
     indices = browsing.plot(page, chart, "plot.marks.flatMap((mark) => mark.points ?? [])")
     for index in indices[:: max(len(indices) // count, 1)][:count]:

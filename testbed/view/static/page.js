@@ -83,5 +83,5 @@ for (;;) {
     showBenches();
     showLogs(before);
   }
-  await pause(state.chosen === null ? POLL_MS / 6 : POLL_MS);
+  await pause(state.chosen === null && performance.now() < FRESH_MS ? POLL_MS / 6 : POLL_MS);
 }
