@@ -28,6 +28,8 @@ def constellation(shown: Sequence[Shown]) -> Chart:
             )
             clouds.append(Dots(symbols.real.ravel(), symbols.imag.ravel(), series=each.pen.name, look=look))
             having.append(each)
+    # The widest first, or it would hide the others.
+    clouds = [clouds[n] for n in np.argsort([-(each.inside.point.evm_db or 0.0) for each in having])]
     reach = 1.15 * max((float(np.quantile(np.abs([c.x, c.y]), 0.999)) for c in clouds), default=1.0)
     x, y = (Axis(name, range=(-reach, reach)) for name in "IQ")
     panel = Panel(x, y, tuple(clouds), equal=True)

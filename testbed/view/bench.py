@@ -1,7 +1,6 @@
 """What is known of a log's bench, and how far that news can be believed."""
 
 import json
-import platform
 import re
 import threading
 import time
@@ -18,15 +17,14 @@ _FRESH_S = 3.0
 _UNSAFE = re.compile("MAY STILL BE ON|MAY NOT BE SAFE")
 _ENDINGS = {"finished": "The run finished", "interrupted": "The run was stopped", "failed": "The run failed"}
 _NOT_OURS = (
-    "This page knows of no run on this computer that wrote this log, so it will not act on a bench. "
+    "Stop is not offered, since no run on this computer is known to have written this log. "
     "Give `testbed off --bench FILE` on the bench's computer."
 )
 
 
-def _liveness(status: Status) -> tuple[str, str]:
+def _liveness(status: Status, target: Target | None) -> tuple[str, str]:
     age_s = time.time() - status.time_s
-    if status.host == platform.node():
-        process = process_of(status)
+    if target and (process := target.process) == process_of(status):
         if not process.alive:
             return "stale", "The run's process has died without ending its log."
         if process.suspended:
@@ -66,7 +64,10 @@ class WatchedBench:
         if not stopping.target.is_run(target.process, target.token):
             return outcome if stopping.going else None
         if status and status.time_s > stopping.succeeded_s:
-            return outcome | {"succeeded": False, "text": "`testbed off` has ended, but the run is still going."}
+            return outcome | {
+                "succeeded": False,
+                "text": "`testbed off` has ended, but the run is still going.",
+            }
         return outcome
 
     def _state(self, status: Status | None, summary: Mapping[str, Any]) -> tuple[str, str]:
@@ -75,7 +76,7 @@ class WatchedBench:
         # The log's times are whole seconds.
         ended_s = summary["ended_s"] + 1 if summary.get("status") in _ENDINGS else 0.0
         if status and status.time_s > ended_s:
-            return _liveness(status)
+            return _liveness(status, target)
         if target and target.process.started_s > ended_s and target.process.alive:
             return "starting", "The run is starting or ending, and gives no news of the bench."
         if ended_s and _UNSAFE.search(message):

@@ -47,6 +47,14 @@ def _files() -> dict[str, Path]:
     )
 
 
+def _labels(logs: Sequence[Path]) -> list[str]:
+    """The files' names, with as many folders as tell them apart."""
+    depth = 1
+    while len({log.parts[-depth:] for log in logs}) < len(set(logs)):
+        depth += 1
+    return [str(Path(*log.parts[-depth:])) for log in logs]
+
+
 class Server(socketserver.ThreadingTCPServer):
     """Not an ``HTTPServer``, which asks a name server for its own name."""
 
@@ -56,6 +64,7 @@ class Server(socketserver.ThreadingTCPServer):
 
     def __init__(self, port: int, benches: Sequence[WatchedBench], reader: Reader) -> None:
         self.benches, self.reader, self.files = benches, reader, _files()
+        self._labels = _labels([bench.log for bench in benches])
         self.token = secrets.token_urlsafe(24)
         self.asked_s = time.monotonic()
         try:
@@ -68,8 +77,11 @@ class Server(socketserver.ThreadingTCPServer):
         return f"http://127.0.0.1:{self.server_address[1]}/{self.token}/"
 
     def look_at_benches(self) -> list[dict[str, Any]]:
-        pairs = zip(self.benches, self.reader.summaries, strict=True)
-        return [{"path": str(bench.log), **summary, "bench": bench.news(summary)} for bench, summary in pairs]
+        rows = zip(self.benches, self._labels, self.reader.summaries, strict=True)
+        return [
+            {"path": str(bench.log), "label": label, **summary, "bench": bench.news(summary)}
+            for bench, label, summary in rows
+        ]
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -67,7 +67,9 @@ class Target(BaseModel, frozen=True):
         """Without the changes to the plan, which ``off`` has no use for."""
         from testbed.config.bench import Bench
 
-        own = [text for text in self.overrides if re.split("[.=]", text)[0].strip().lower() in Bench.model_fields]
+        own = [
+            text for text in self.overrides if re.split("[.=]", text)[0].strip().lower() in Bench.model_fields
+        ]
         return shlex.join(["testbed", *self.words(own), "--release"])
 
     def _shares_with(self, other: Holder) -> bool:

@@ -128,7 +128,9 @@ def test_stop_asks_before_it_ends_the_next_run_of_the_same_script(tmp_path, run,
 
 
 def test_a_stop_that_the_run_survives_is_no_success(tmp_path, run, monkeypatch):
-    monkeypatch.setattr(stop, "start_apart", lambda *_, **__: subprocess.Popen([sys.executable, "-S", "-c", ""]))
+    monkeypatch.setattr(
+        stop, "start_apart", lambda *_, **__: subprocess.Popen([sys.executable, "-S", "-c", ""])
+    )
     bench = WatchedBench(log := tmp_path / "run.h5")
     tell(log, run, overrides=["payload.blocks=9", "bias.settle_s=0"])
     bench.stop()

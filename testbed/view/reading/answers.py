@@ -115,7 +115,7 @@ def _neighbours(point: Point, points: Sequence[Point]) -> dict[str, int | None]:
 
 
 def _text(value: object) -> str:
-    return "-" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+    return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def _transcript(log: FollowedLog, index: int) -> str:

@@ -63,8 +63,8 @@ def _panel(panel: Panel, window: Window | None) -> dict[str, Any]:
     x, whole = panel.x, None
     if traces := [mark for mark in panel.marks if isinstance(mark, Trace)]:
         whole = 0.0, max(trace.step * len(trace.y) for trace in traces)
-        step = traces[0].step
-        first = max(int(np.nanargmax(traces[0].y)) - _CLOSE_UP // 2, 0)
+        highest = max(traces, key=lambda trace: float(np.nanmax(trace.y)))
+        step, first = highest.step, max(int(np.nanargmax(highest.y)) - _CLOSE_UP // 2, 0)
         x = replace(x, range=x.range or (first * step, (first + _CLOSE_UP) * step))
     values = [_values(mark, window or x.range or (-np.inf, np.inf)) for mark in panel.marks]
     axes = {

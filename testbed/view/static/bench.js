@@ -1,6 +1,6 @@
 // The strip with a bench's state and Stop. Only fresh news is ever shown as fact.
 
-import { fileName, make, refill, signed } from "./dom.js";
+import { make, refill, signed } from "./dom.js";
 
 const clock = (time_s) => new Date(time_s * 1000).toLocaleTimeString([], { hour12: false });
 const onOff = (on) => (on ? "on" : "off");
@@ -130,19 +130,20 @@ export class BenchStrip {
     const mode = log.mode && log.mode !== "hardware" ? ` · ${log.mode.toUpperCase()}` : "";
     const when = past ? new Date(log.ended_s * 1000).toLocaleString([], { dateStyle: "medium", timeStyle: "short", hour12: false }) : "";
     refill(this.cells, [log.name, mode, bench, when, log.count], () => [
-      cell("name", fileName(log.path) + mode, log.name ?? "No log yet"),
+      cell("name", log.label + mode, log.name ?? "No log yet"),
       ...lamps(bench),
       ...(status ? readings(status, state === "live") : []),
       state === "ended" && cell("wide", `Ended ${when}, with ${log.count} points and no fault in switching off. The bench is not watched now.`, words.split("\n")[0].split(":")[0]),
     ]);
     refill(this.margins, [status, log.latest], () => (status ? margins(bench, log.latest) : []));
     const heard = state === "stale" && status ? ` The figures above are from ${clock(status.time_s)}. RF and the bias may be on.` : "";
-    refill(this.banners, [state, words, heard, lost, guardian], () => [
+    refill(this.banners, [state, words, heard, lost, guardian, no_stop], () => [
       lost && banner("warn", make("b", {}, "Stale news. "), lost, heard),
       state === "stale" && !lost && banner("warn", make("b", {}, "Stale news. "), words, heard),
       ["starting", "unknown"].includes(state) && banner("", words),
       state === "ended" && log.status === "failed" && banner("warn", words),
       state === "unsafe" && banner("alarm", `The run ended ${when} with this:\n${words}`),
+      ["live", "stale", "unsafe"].includes(state) && no_stop && banner("", no_stop),
       guardian && banner(/MAY /.test(guardian) ? "alarm" : "", guardian),
     ]);
     this.showReply(this.reply);

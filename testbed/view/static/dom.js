@@ -46,8 +46,8 @@ export function table({ title, heads, rows }, choose = null) {
   };
   const head = make("thead", {}, make("tr", {}, ...heads.map((text) => make("th", {}, text))));
   const body = make("tbody", {}, ...rows.map(row));
-  return make("div", { className: "scroll" }, make("table", {}, make("caption", {}, title), head, body));
+  const className = ["Limited by", "Note"].includes(heads.at(-1)) ? "scroll worded" : "scroll";
+  return make("div", { className }, make("table", {}, make("caption", {}, title), head, body));
 }
 
 export const signed = (value, digits = 1) => `${value < 0 ? "−" : "+"}${Math.abs(value).toFixed(digits)}`;
-export const fileName = (path) => path.split(/[\\/]/).pop();

@@ -1,7 +1,7 @@
 // The right half: one point's views, or two overlaid.
 
 import { ask, coalesced } from "./asking.js";
-import { byId, fileName, holdHeight, make, refill, signed, table, toggle } from "./dom.js";
+import { byId, holdHeight, make, refill, signed, table, toggle } from "./dom.js";
 import { Plot } from "./plot.js";
 
 const CHARTS_A_TAB = 4;
@@ -99,7 +99,7 @@ export class Inside {
     const names = found.charts[0].legend.slice(0, points.length).map(({ label }) => label);
     const brief = (label) => {
       const name = names.find((each) => label.includes(each));
-      if (!name || (points.length > 1 && label === name)) return label;
+      if (!name) return label;
       return points.length > 1 ? label.replace(name, () => name.split(", ")[0]) : label.replace(name, "").replace(/^: /, "");
     };
     const keyed = (chart) => {
@@ -112,7 +112,7 @@ export class Inside {
 
   nameOf({ log, index }) {
     const { logs } = this.state;
-    return `Point ${index}${logs.length > 1 ? ` of ${fileName(logs[log].path)}` : ""}`;
+    return `Point ${index}${logs.length > 1 ? ` of ${logs[log].label}` : ""}`;
   }
 
   describe(point, paired) {
@@ -122,7 +122,7 @@ export class Inside {
     return make(
       "div",
       {},
-      make("div", { className: "figures" }, make("b", {}, named ? `${this.nameOf(point)}: ${point.setting}` : point.setting), ...point.margins.map(margin)),
+      make("div", { className: "figures" }, make("b", {}, named ? `${this.nameOf(point)}: ${point.setting}` : point.setting), make("div", { className: "figures" }, ...point.margins.map(margin))),
       make("div", { className: "figures" }, ...point.figures.map(([words, value]) => figure("", words, value))),
       point.problem && make("p", { className: "trouble" }, `No metrics: ${point.problem}.`),
       point.warnings.length && make("p", { className: "caution" }, point.warnings.map((text) => `⚠\u00a0${text}.`).join(" ")),

@@ -2,7 +2,7 @@
 
 import { pause } from "./asking.js";
 import { BenchStrip } from "./bench.js";
-import { byId, fileName, make, refill, say } from "./dom.js";
+import { byId, make, refill, say } from "./dom.js";
 import { Inside } from "./inside.js";
 import { Sweep } from "./sweep.js";
 
@@ -47,9 +47,9 @@ function showLogs(before) {
     else return;
   }
   const log = logs[state.chosen];
-  document.title = `${log.name ?? fileName(log.path)} · testbed view`;
+  document.title = `${log.name ?? log.label} · testbed view`;
   byId("logs").hidden = logs.length < 2;
-  const titles = logs.map(({ path, name, started }) => [fileName(path), name, started && `${started.slice(0, 16).replace("T", " ")} UTC`]);
+  const titles = logs.map(({ label, name, started }) => [label, name, started && `${started.slice(0, 16).replace("T", " ")} UTC`]);
   refill(byId("log"), titles, () => titles.map((words, n) => make("option", { selected: n === state.chosen }, words.filter(Boolean).join(" · "))));
 
   logs.forEach((now, number) => {

@@ -1,7 +1,7 @@
 // The left half: the answer, the limits, the curves and the tables.
 
 import { ask, coalesced } from "./asking.js";
-import { byId, fileName, holdHeight, make, refill, say, table, toggle } from "./dom.js";
+import { byId, holdHeight, make, refill, say, table, toggle } from "./dom.js";
 import { Plot } from "./plot.js";
 
 const TABS = { mask: "Mask", errors: "Errors", efficiency: "Efficiency", alternate: "Alternate", occupied: "Bandwidth" };
@@ -87,9 +87,9 @@ export class Sweep {
   }
 
   showProgress() {
-    const { path, count, unchecked } = this.state.logs[this.state.chosen];
+    const { label, count, unchecked } = this.state.logs[this.state.chosen];
     const { provisional, overrides = [] } = this.found ?? {};
-    const command = ["testbed analyze", fileName(path), ...overrides.map((each) => `--set ${each}`)].join(" ");
+    const command = ["testbed analyze", label, ...overrides.map((each) => `--set ${each}`)].join(" ");
     refill(byId("basis"), [this.shown, command, provisional && [count, unchecked]], () => {
       if (provisional) return [`Provisional: as the run stored it. Analysing afresh, ${count - unchecked} of ${count} points…`];
       return this.shown ? ["As given by ", make("code", {}, command)] : [];
