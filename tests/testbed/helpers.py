@@ -13,6 +13,8 @@ from testbed.config.bench import ROLES
 from testbed.live.rig import build_world
 
 SMALL = ("payload.blocks=20", "sweep.schemes=ofdm,slm", "sweep.input_dbm=[0,2,4]")
+# For a run in a process of its own, which then does not spend half a second loading numba.
+NO_SEARCH = "sweep.schemes=ofdm,dft-s-ofdm"
 QUICK_BIAS = (
     "bias.settle_s=0",
     "bias.pinch_off_v=-3.2",

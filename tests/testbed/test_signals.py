@@ -9,6 +9,7 @@ import pytest
 
 import testbed
 from tests.testbed.helpers import (
+    NO_SEARCH,
     QUICK_BIAS,
     SMALL,
     command,
@@ -32,7 +33,7 @@ def wait_for(condition):
 @pytest.fixture
 def running(tmp_path, request):
     """A run that has committed a point, and has RF on for its second."""
-    slow = (*SMALL, *QUICK_BIAS, "capture.settle_s=1", *getattr(request, "param", ()))
+    slow = (*SMALL, NO_SEARCH, *QUICK_BIAS, "capture.settle_s=1", *getattr(request, "param", ()))
     with outside_lab(setup_in(tmp_path, *slow, rig="vsg-analyser")) as (lab, setup):
         words = [sys.executable, "-m", "testbed", *run_words(tmp_path, *setup.overrides)]
         with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:

@@ -3,7 +3,7 @@
 import json
 
 from tests.drivers.rigs import DESCRIBED
-from tests.testbed.helpers import command, sets
+from tests.testbed.helpers import NO_SEARCH, command, sets
 from tests.wire.bench import Wire, wait_for
 
 E36313A = DESCRIBED["supply"] | {
@@ -31,7 +31,7 @@ def assert_went_down_in_order(wire):
 
 def test_the_guardian_switches_described_supplies_off(tmp_path):
     with Wire(tmp_path) as wire:
-        process = wire.start(*wire.run_words(*DESCRIBING))
+        process = wire.start(*wire.run_words(NO_SEARCH, *DESCRIBING))
         wire.at_burst(1, process.kill)
         wait_for(lambda: wire.bursts and wire.down)
         assert_went_down_in_order(wire)

@@ -9,6 +9,7 @@ import drivers
 import testbed
 from tests.pages import BLOCK
 from tests.testbed.helpers import (
+    NO_SEARCH,
     QUICK_BIAS,
     SMALL,
     command,
@@ -51,7 +52,7 @@ def test_a_run(bench, tmp_path):
 def test_the_guardian_and_off_load_it(rescuer, bench, tmp_path):
     world, keys = bench
     with Wire(tmp_path / "spare") as starter:  # in another folder
-        process = starter.start(*run_words(tmp_path, *keys, "capture.settle_s=600"))
+        process = starter.start(*run_words(tmp_path, *keys, NO_SEARCH, "capture.settle_s=600"))
         wait_for(lambda: world.rf_on)
         if rescuer == "off":
             guardian_of(process).suspend()

@@ -11,7 +11,7 @@ import pytest
 
 import testbed
 from testbed.live.processes import Process
-from tests.testbed.helpers import command, sets
+from tests.testbed.helpers import NO_SEARCH, command, sets
 from tests.wire.bench import Wire, guardian_of, wait_for
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
@@ -20,7 +20,7 @@ SETTLING = ("capture.settle_s=600", "sweep.input_dbm=-30")  # the second burst s
 
 @pytest.fixture
 def wire(tmp_path, request):
-    with Wire(tmp_path, *getattr(request, "param", ())) as wire:
+    with Wire(tmp_path, NO_SEARCH, *getattr(request, "param", ())) as wire:
         yield wire
         assert (wire.harm(), wire.down) == ([], True)
 
@@ -68,7 +68,7 @@ def test_the_guardian_waits_out_a_gap_too_and_lets_a_retry_have_the_bench(wire):
 
 
 def test_the_guardian_misses_no_supply_on_a_bench_that_has_none(tmp_path):
-    with Wire(tmp_path, *SETTLING) as wire:
+    with Wire(tmp_path, NO_SEARCH, *SETTLING) as wire:
         script = (
             "from dataclasses import replace\n"
             "bench = setup.bench.model_copy(update=dict.fromkeys(['gate', 'drain', 'bias']))\n"
