@@ -83,10 +83,17 @@ def test_every_burst_is_listened_after_if_the_current_does_not_show_the_output(t
     assert listened(record(tmp_path, *TWINS))[-6:] == [True] * 6
 
 
-def oscillating_after(monkeypatch, point):
-    """With RF off only, at 1.3 W and a drain current that is still within the drift allowed. Gives the labs."""
-    labs, state = [], {"from": None}
-    start, arriving, current_a = Lab.__init__, World._arriving, World.drain_current_a
+@pytest.fixture
+def labs(monkeypatch):
+    """Those that runs start."""
+    labs, start = [], Lab.__init__
+    monkeypatch.setattr(Lab, "__init__", lambda lab, world: (start(lab, world), labs.append(lab))[0])
+    return labs
+
+
+def oscillating_after(monkeypatch, labs, point):
+    """With RF off only, at 1.3 W and a drain current that is still within the drift allowed."""
+    state, arriving, current_a = {"from": None}, World._arriving, World.drain_current_a
 
     def on(world):
         return state["from"] is not None and not world.rf_on and world.events.count("rf on") > state["from"]
@@ -95,15 +102,14 @@ def oscillating_after(monkeypatch, point):
         if done == point and state["from"] is None:
             state["from"] = labs[0].world.events.count("rf on")
 
-    monkeypatch.setattr(Lab, "__init__", lambda lab, world: (start(lab, world), labs.append(lab))[0])
     monkeypatch.setattr(World, "_arriving", lambda world, *args: arriving(world, *args) + 0.36 * on(world))
     monkeypatch.setattr(World, "drain_current_a", lambda world: current_a(world) * (1.5 if on(world) else 1))
-    return labs, state, progress
+    return state, progress
 
 
 @pytest.mark.parametrize("point", [1, 3, 5], ids=["shared noise", "own noise", "the last"])
-def test_no_burst_follows_an_oscillation(tmp_path, monkeypatch, point):
-    labs, state, progress = oscillating_after(monkeypatch, point)
+def test_no_burst_follows_an_oscillation(tmp_path, monkeypatch, labs, point):
+    state, progress = oscillating_after(monkeypatch, labs, point)
     with pytest.raises(InstrumentError, match=r"with RF off the output is 31\.\d dBm"):
         run_in(tmp_path, *TWINS, rig="vsg-analyser", progress=progress)
     assert labs[0].world.events.count("rf on") == state["from"] + 1
@@ -122,3 +128,17 @@ def test_a_resumed_run_has_the_same_noise(tmp_path):
         first, second = record_of(whole, index).burst, record_of(resumed, index).burst
         assert np.array_equal(first.noise, second.noise)
         assert np.array_equal(first.capture, second.capture)
+
+
+def test_no_time_goes_on_deleting_after_a_shutdown_with_a_problem(tmp_path, monkeypatch, labs):
+    monkeypatch.setattr("testbed.live.shutdown.PATIENCE_S", 0)
+
+    def lose_the_supply(done, total, what):
+        if done == 1:
+            labs[0].emulators["drain"].execute = lambda message: b"what?\n"
+
+    quick = (f"{name}.timeout_s=0.2" for name in ("gate", "drain"))
+    with pytest.raises(InstrumentError, match="MAY NOT BE SAFE"):
+        run_in(tmp_path, *TWINS, *quick, rig="vsg-analyser", progress=lose_the_supply)
+    assert not labs[0].world.rf_on
+    assert labs[0].emulators["source"].files
