@@ -82,6 +82,8 @@ def spectrum(shown: Sequence[Shown], overview: bool = False) -> Chart:
         alike = len({tuple((band.low, band.high) for band in own) for _, own in banded}) == 1
         what = "main and adjacent channels" if len(bands) > 1 else "main channel"
         caption += f" Shaded: the {what}{'' if alike else f' of {first.name}'}."
+    if masks:
+        caption += " The mask is judged over its measurement bandwidth, so a single bin may cross it."
     panel = Panel(OFFSET, DENSITY, (*bands, *lines, *masks))
     chart = chart_of("spectrum", "Spectrum", caption, panel, shown, having)
     return replace(chart, legend=chart.legend + keys_of(masks))

@@ -164,7 +164,6 @@ export class Plot {
       tools: [box, pan, wheel], active_drag: box, active_scroll: wheel,
       sizing_mode: "stretch_both", toolbar_location: null, title: null,
       min_border: 6, min_border_right: 10, outline_line_color: "#c3c9d1", lod_threshold: null, context_menu: null,
-      stylesheets: [":host, * { outline: none !important; }"],
     });
     this.drags = { box, pan };
     for (const axis of figure.axes) {
