@@ -1,5 +1,6 @@
 """The axes of a sweep, named once. The order of points, curves, tables, figures and ``compare`` follow."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -30,7 +31,7 @@ AXES = (
     Axis("frequency_hz", "frequencies_hz", "condition", lambda hz: f"{hz / 1e6:g} MHz"),
     Axis("drain_v", "drain_v", "condition", lambda v: f"{v:g} V", "Drain voltage, V"),
     Axis("quiescent_a", "quiescent_a", "condition", lambda a: f"{a * 1e3:g} mA", "Quiescent current, A"),
-    Axis("level_dbm", "levels_dbm", "level", lambda dbm: f"{dbm:g} dBm"),
+    Axis("level_dbm", "levels_dbm", "level", lambda dbm: "" if math.isnan(dbm) else f"{dbm:zg} dBm"),
     Axis("predistorted", "predistortion", "series", lambda on: "predistorted" if on else ""),
     Axis("repeat", "repeat_numbers", "repeat", lambda number: f"repeat {number}" if number else ""),
 )

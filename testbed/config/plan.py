@@ -94,9 +94,13 @@ class Sweep(Table):
             raise ValueError(
                 "give either input_dbm or output_dbm; with neither, the run chooses its own levels"
             )
-        if self.highest_input_dbm is not None and max(self.input_dbm or [-math.inf]) > self.highest_input_dbm:
+        if max(self.input_dbm or [-math.inf]) > self.ceiling_dbm:
             raise ValueError(f"input_dbm goes over highest_input_dbm = {self.highest_input_dbm:g}")
         return self
+
+    @property
+    def ceiling_dbm(self) -> float:
+        return math.inf if self.highest_input_dbm is None else self.highest_input_dbm
 
     @property
     def chooses_levels(self) -> bool:
@@ -120,7 +124,7 @@ class Sweep(Table):
 
     def top_input_dbm(self, gain_db: float) -> float:
         """The highest drive. For output targets it is the linear estimate; the servo checks each of its steps."""
-        return max(self.levels_dbm) - (gain_db if self.swept == "output" else 0.0)
+        return min(max(self.levels_dbm) - (gain_db if self.swept == "output" else 0.0), self.ceiling_dbm)
 
 
 class Capturing(Table):
@@ -297,7 +301,7 @@ class Plan(Table):
 
     def curves(self) -> list[Setting]:
         """One for each curve and repeat, in order, whose level is still to be chosen."""
-        return self._settings_at([0.0], "search")
+        return self._settings_at([math.nan], "search")
 
 
 def single_frame_plan(scheme: str, modulation: str, blocks: int, seed: int, overrides: Iterable[str]) -> Plan:

@@ -5,7 +5,7 @@ It depends on nothing but those points, so a resumed run goes on as an unbroken 
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, count, groupby, islice
 
@@ -16,7 +16,7 @@ from testbed.live.prediction import crossing_dbm
 from testbed.live.preflight import Preflight
 from testbed.offline.causes import ceiling_warning
 from testbed.offline.curves import Curve
-from testbed.offline.point import Point
+from testbed.offline.point import OVERRANGED, Point
 
 _DRIVE_PER_CREST = 0.4  # a decibel less of peak allows about this much more drive
 _MOST_OVER_START_DB = 6.0
@@ -24,7 +24,7 @@ _AT_THE_CEILING_DB = 0.05
 
 
 class Climb:
-    """``done`` are the points that a resumed run has already, by index.
+    """``earlier`` are the points that a resumed run has already.
 
     ``highest_dbm`` gives the most drive that a setting may have, and may take a probe to find it.
     """
@@ -32,11 +32,11 @@ class Climb:
     def __init__(
         self,
         flight: Preflight,
-        done: Mapping[int, Point],
+        earlier: Sequence[Point],
         highest_dbm: Callable[[Setting], float],
         warn: Callable[[str], None],
     ) -> None:
-        self._flight, self._plan, self._done = flight, flight.setup.require_plan(), done
+        self._flight, self._plan = flight, flight.setup.require_plan()
         self._highest_dbm, self._warn = highest_dbm, warn
         # The curves of one repeat and condition are finished together, before the bench is retuned.
         groups = groupby(self._plan.curves(), lambda curve: (curve.repeat, Condition.of(curve)))
@@ -45,8 +45,12 @@ class Climb:
         self._open: list[Setting] = []
         self._by_curve: dict[CurveKey, list[Point]] = defaultdict(list)
         self.points: list[Point] = []
-        for point in done.values():
-            self.add(point)
+        # An overrange would only come again. Any other point without metrics is retaken, as far as it is readable.
+        self._retaken = [p for p in earlier if p.scheme and p.problem not in (None, OVERRANGED)]
+        self._used = {point.index for point in earlier if point.scheme}
+        for point in earlier:
+            if point.problem in (None, OVERRANGED):
+                self.add(point)
 
     def add(self, point: Point) -> None:
         self.points.append(point)
@@ -64,6 +68,14 @@ class Climb:
     def _taken(self, curve: Setting) -> int:
         return sum(point.repeat == curve.repeat for point in self._own(curve))
 
+    def _known(self, curve: Setting) -> Curve | None:
+        """As far as it has been measured, and can be judged."""
+        known = Curve.of(self._own(curve), self._plan.limits)
+        return known if known and known.bounds else None
+
+    def _start_dbm(self, curve: Setting) -> float:
+        return self._flight.start_dbm((curve.waveform, curve.modulation), curve.frequency_hz, curve.drain_v)
+
     def _crest_db(self, curve: Setting) -> float:
         return self._flight.signals[curve.waveform, curve.modulation].crest_db
 
@@ -77,11 +89,11 @@ class Climb:
 
         def guesses_dbm() -> Iterator[float]:
             for other in sorted(group, key=unlikeness):
-                if (known := Curve.of(self._own(other), self._plan.limits)) and known.bounds:
+                if known := self._known(other):
                     lower_db = self._crest_db(other) - self._crest_db(curve)
                     yield crossing_dbm(known) + _DRIVE_PER_CREST * lower_db
 
-        start_dbm = self._flight.start_dbm(curve.waveform, curve.modulation, curve.frequency_hz)
+        start_dbm = self._start_dbm(curve)
         guess_dbm = max(islice(guesses_dbm(), 2), default=start_dbm)
         return min(max(guess_dbm, start_dbm - closing.MOST_UP_DB), start_dbm + _MOST_OVER_START_DB)
 
@@ -94,12 +106,12 @@ class Climb:
         done_dbm = {point.level_dbm for point in own if point.repeat == curve.repeat}
         return [step[0].level_dbm for step in known.steps[top : top + 2] if step[0].level_dbm not in done_dbm]
 
-    def _wanted_dbm(self, curve: Setting) -> float | None:
+    def _wanted_dbm(self, curve: Setting, thorough: bool) -> float | None:
         """Of a curve that has points."""
         if again_dbm := self._to_repeat_dbm(curve):
             return again_dbm[0]
-        start_dbm = self._flight.start_dbm(curve.waveform, curve.modulation, curve.frequency_hz)
-        level_dbm = closing.next_level_dbm(self._own(curve), self._plan.limits, start_dbm)
+        own, start_dbm = self._own(curve), self._start_dbm(curve)
+        level_dbm = closing.next_level_dbm(own, self._plan.limits, start_dbm, thorough=thorough)
         if level_dbm is not None and self._taken(curve) >= closing.MOST_CAPTURES:
             self._warn(
                 f"the limit was not closed in on in {closing.MOST_CAPTURES} captures, so the figure may be off; "
@@ -112,7 +124,9 @@ class Climb:
         top_dbm = max((point.level_dbm for point in self._own(curve)), default=-math.inf)
         if level_dbm > top_dbm and level_dbm > (highest_dbm := self._highest_dbm(curve)) - 0.005:
             if highest_dbm < top_dbm + _AT_THE_CEILING_DB:
-                self._warn(ceiling_warning(curve))
+                known = self._known(curve)
+                if not (known and known.top is not None and known.crossed(known.top)):
+                    self._warn(ceiling_warning(curve))
                 return None
             level_dbm = math.floor(100 * highest_dbm + 1e-6) / 100
         return replace(curve, level_dbm=round(level_dbm, 2))
@@ -122,9 +136,10 @@ class Climb:
         others = [curve for curve in self._open if CurveKey.of(curve) != CurveKey.of(last)]
         return min(others, key=self._taken, default=None)
 
-    def _settings_of(self, group: Sequence[Setting]) -> Iterator[Setting]:
-        self._later -= sum(map(expected_captures, group))
-        levels_dbm = {curve: self._wanted_dbm(curve) for curve in group if self._own(curve)}
+    def _in_turns(self, group: Sequence[Setting], thorough: Collection[Setting]) -> Iterator[Setting]:
+        levels_dbm = {
+            curve: self._wanted_dbm(curve, curve in thorough) for curve in group if self._own(curve)
+        }
         self._open = [curve for curve in group if levels_dbm.get(curve, 0.0) is not None]
         while self._open:
             curve = min(self._open, key=self._taken)
@@ -132,11 +147,19 @@ class Climb:
             setting = self._allowed(curve, self._first_dbm(curve, group) if level_dbm is None else level_dbm)
             if setting:
                 yield setting
-                levels_dbm[curve] = self._wanted_dbm(curve)
+                levels_dbm[curve] = self._wanted_dbm(curve, curve in thorough)
             if not setting or levels_dbm[curve] is None:
                 self._open.remove(curve)
 
+    def _settings_of(self, group: Sequence[Setting]) -> Iterator[Setting]:
+        """The first curve scouts for a sweet spot, which is the amplifier's. If it sees signs of one, all do."""
+        self._later -= sum(map(expected_captures, group))
+        yield from self._in_turns(group, group[:1])
+        if (scout := self._known(group[0])) and closing.has_a_hump(scout):
+            yield from self._in_turns(group, set(group))
+
     def __iter__(self) -> Iterator[tuple[int, Setting]]:
         """What is still to be measured. Each point has to be added before the next is asked for."""
-        free = (index for index in count() if index not in self._done)
-        return zip(free, chain.from_iterable(map(self._settings_of, self._groups)), strict=False)
+        yield from ((point.index, point.setting) for point in self._retaken)
+        free = (index for index in count() if index not in self._used)
+        yield from zip(free, chain.from_iterable(map(self._settings_of, self._groups)), strict=False)

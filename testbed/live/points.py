@@ -95,8 +95,7 @@ class PointTaker:
         duration_s = self._flight.playables[key].capture_s(1)
         if excess_db := self._watch.excess_db(signal, setting, drive.input_dbm, duration_s):
             highest_dbm -= excess_db + _SPARE_DB
-        if (own_dbm := self._plan.sweep.highest_input_dbm) is not None:
-            highest_dbm = min(highest_dbm, own_dbm)
+        highest_dbm = min(highest_dbm, self._plan.sweep.ceiling_dbm)
         to_peak_db = crest_db - control.chain.input_gain_db(setting.frequency_hz)
 
         def can_play(input_dbm: float) -> bool:

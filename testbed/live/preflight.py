@@ -162,17 +162,17 @@ class Preflight:
             frequency_hz, input_dbm, self.crest_db(*key, predistorted), self.signals[key].bandwidth_hz, label
         )
 
-    def start_dbm(self, waveform: str, modulation: str, frequency_hz: float) -> float:
+    def start_dbm(self, key: Key, frequency_hz: float, drain_v: float | None = None) -> float:
         """Where a run that chooses its own levels begins."""
-        drive = self._drive((waveform, modulation), frequency_hz, 0.0, "")
-        return starting_input_dbm(self.setup.require_plan().sweep, self.chain, drive)
+        drive = self._drive(key, frequency_hz, 0.0, "")
+        return starting_input_dbm(self.setup.require_plan().sweep, self.chain, drive, drain_v)
 
     def _list_drives(self, plan: Plan) -> None:
         """The highest that the plan names; or where it names none, the first."""
         sweep, self.drives = plan.sweep, []
         for key, hz in product(self.signals, sweep.frequencies_hz):
             if sweep.chooses_levels:
-                self.drives.append(self._drive(key, hz, self.start_dbm(*key, hz), "at its first level"))
+                self.drives.append(self._drive(key, hz, self.start_dbm(key, hz), "at its first level"))
             else:
                 top_dbm = sweep.top_input_dbm(self.setup.bench.amplifier.gain_db)
                 self.drives.append(self._drive(key, hz, top_dbm, f"at {max(sweep.levels_dbm):g} dBm"))

@@ -34,17 +34,18 @@ def _measure_all(
     control: Controller,
     flight: Preflight,
     book: Logbook,
-    done: dict[int, Point],
+    earlier: list[Point],
     progress: Progress,
     time_left: TimeLeft,
 ) -> list[Point]:
+    done = {point.index for point in earlier if not point.problem}
     plan, watch = flight.setup.require_plan(), Watch(control, flight, book.add_probe, book.warn)
     taker, countdown = PointTaker(control, flight, watch, book.learned_before), Countdown(flight, len(done))
     order: Climb | Sweeping
     if plan.sweep.chooses_levels:
-        order = Climb(flight, done, taker.highest_input_dbm, book.warn)
+        order = Climb(flight, earlier, taker.highest_input_dbm, book.warn)
     else:
-        order = Sweeping(plan, done, taker.highest_input_dbm, book.warn)
+        order = Sweeping(plan, earlier, taker.highest_input_dbm, book.warn)
     if control.meter and flight.chain.meter_path:
         control.meter.zero()
     if first := next((each for index, each in enumerate(plan.settings()) if index not in done), None):
@@ -116,14 +117,14 @@ def run_plan(
                 flight = Preflight(setup, mock, _played_by(earlier, setup) if earlier else None)
                 book = Logbook(path, flight, earlier, force)
                 flight.require_safe()
-                kept = map(earlier.point, earlier.indices) if earlier else []
-                done = {point.index: point for point in kept if not point.problem}
+                kept = [earlier.point(index) for index in earlier.indices] if earlier else []
                 with take_bench(claim, flight.chain) as control:
                     flight.ask_instruments(control)
-                    book.require_space(len(done))  # only now is the rate of a file known
+                    # Only now is the rate of a file known.
+                    book.require_space(sum(not point.problem for point in kept))
                     with interrupts.held():
                         book.begin(control)
-                    points = _measure_all(control, flight, book, done, progress, time_left)
+                    points = _measure_all(control, flight, book, kept, progress, time_left)
         except BaseException as error:
             failure = error
             if isinstance(error, OSError) and error.errno == errno.ENOSPC and book and book.checked_space:

@@ -1,6 +1,6 @@
 """The order of a plan with levels: its sweep, and then any search."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 
@@ -13,16 +13,17 @@ from testbed.offline.point import Point
 
 
 class Sweeping:
-    """``done`` are the points that a resumed run has already, by index."""
+    """``earlier`` are the points that a resumed run has already. Those without metrics are retaken."""
 
     def __init__(
         self,
         plan: Plan,
-        done: Mapping[int, Point],
+        earlier: Sequence[Point],
         highest_dbm: Callable[[Setting], float],
         warn: Callable[[str], None],
     ) -> None:
-        self._plan, self._done, self._highest_dbm, self._warn = plan, done, highest_dbm, warn
+        self._plan, self._highest_dbm, self._warn = plan, highest_dbm, warn
+        self._done = {point.index: point for point in earlier if not point.problem}
         self._planned, self._expected = plan.settings(), len(expected_points(plan))
         self.points: list[Point] = []
 

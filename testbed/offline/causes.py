@@ -78,7 +78,10 @@ def _why_no_higher(curve: Curve, capped: bool) -> Why | None:
     if lost := curve.lost_above:
         return why_lost(lost, f"from {lost.level_dbm:g} dBm")
     if capped:
-        advice = "the safety limits or the source allow no more drive; `testbed check` shows which"
+        advice = (
+            "the safety limits or the source allow no more drive; `testbed check` shows which, "
+            "unless it is sweep.highest_input_dbm"
+        )
         return Why("safety", "the most drive allowed", advice)
     if curve.steps[-1][0].target_reached is False:
         return Why("saturation", "the most output reached", "the servo could not reach a higher output power")

@@ -1,7 +1,7 @@
 """Judge a run against a baseline, point by point."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 from xml.etree import ElementTree
@@ -18,6 +18,7 @@ from testbed.offline.point import Point
 from testbed.offline.run import Run
 
 Verdict = Literal["pass", "regression", "missing"]
+_NO_LEVELS = "The run's plan has no levels, so it has none of the baseline's points. Compare like with like."
 
 
 class Tolerances(Table):
@@ -111,6 +112,11 @@ def _scatter(old: Point, new: Point, metric: str) -> float:
     return difference_error(replicates([old], metric), replicates([new], metric)) or 0.0
 
 
+def _beyond(metric: str, before: float, after: float, direction: int, allowed: float) -> str | None:
+    change = (after - before) * direction if direction else abs(after - before)
+    return f"{metric} {before:.2f} → {after:.2f} (allowed {allowed:.2f})" if change > allowed else None
+
+
 def _judge(
     setting: Setting, old: Point | None, new: Point | None, tolerances: Tolerances, dropped: Collection[str]
 ) -> Outcome:
@@ -127,8 +133,8 @@ def _judge(
             absent.append(f"{metric} was not measured")
         else:
             allowed = getattr(tolerances, key) + tolerances.sigmas * _scatter(old, new, metric)
-            if ((after - before) * direction if direction else abs(after - before)) > allowed:
-                worse.append(f"{metric} {before:.2f} → {after:.2f} (allowed {allowed:.2f})")
+            if reason := _beyond(metric, before, after, direction, allowed):
+                worse.append(reason)
     if (
         old.ber_high is not None
         and new.ber_low is not None
@@ -138,22 +144,32 @@ def _judge(
     return Outcome(setting, "regression" if worse else "missing" if absent else "pass", (*worse, *absent))
 
 
+def _moved(old: Best, new: Best, metrics: Iterable[str], tolerances: Tolerances) -> Iterator[str]:
+    for metric in metrics:
+        (key, direction), before, after = _JUDGED[metric], getattr(old, metric), getattr(new, metric)
+        if None not in (before, after) and (
+            reason := _beyond(metric, before, after, direction, getattr(tolerances, key))
+        ):
+            yield reason
+
+
 def _judge_answer(setting: Setting, old: Best | None, new: Best | None, tolerances: Tolerances) -> Outcome:
-    if old is None or old.output_dbm is None:
-        return Outcome(setting, "missing", (f"in the baseline: {old.note if old else 'not measured'}",))
-    setting = replace(setting, level_dbm=round(old.level_dbm or 0.0, 2))
-    if new is None or new.cause in ("overrange", "unmeasured"):
-        return Outcome(setting, "missing", (new.note or "" if new else "not measured",))
+    for best, whose in ((old, "in the baseline: "), (new, "")):
+        if best is None or best.cause in ("overrange", "unmeasured"):
+            return Outcome(setting, "missing", (f"{whose}{best.note if best else 'not measured'}",))
+    assert old
+    assert new
+    if old.output_dbm is None:  # it met the limits nowhere, and so has nothing to lose
+        return Outcome(setting, "pass")
     if new.output_dbm is None:
-        return Outcome(setting, "regression", (f"clean output_dbm {old.output_dbm:.2f} → none: {new.note}",))
+        return Outcome(setting, "regression", (f"output_dbm {old.output_dbm:.2f} → none: {new.note}",))
     if lacking := set(new.unjudged) - set(old.unjudged):
         return Outcome(setting, "missing", (f"{limit_words(sorted(lacking))} was not measured",))
-    if abs(new.output_dbm - old.output_dbm) <= tolerances.power_db:
-        return Outcome(setting, "pass")
-    moved = (
-        f"clean output_dbm {old.output_dbm:.2f} → {new.output_dbm:.2f} (allowed {tolerances.power_db:.2f})"
+    # A lower bound stays where it is until the margins under it are used up.
+    worse = tuple(_moved(old, new, METRICS if old.limited_by == "sweep" else ["output_dbm"], tolerances))
+    return Outcome(
+        setting, "pass" if not worse else "missing" if new.cause == "sweep" else "regression", worse
     )
-    return Outcome(setting, "missing" if new.cause == "sweep" else "regression", (moved,))
 
 
 def _compare_answers(baseline: Run, run: Run, tolerances: Tolerances) -> Comparison:
@@ -188,7 +204,7 @@ def compare_runs(baseline: Run, run: Run, tolerances: Tolerances | None = None) 
     planned = baseline.plan.settings()
     in_force, was = (each.plan.limits.bounds(each.plan.sweep.modulations[0]) for each in (run, baseline))
     dropped: list[str] = []
-    notes = []
+    notes = [_NO_LEVELS] if run.plan.sweep.chooses_levels else []
     for name, judged in LIMITS.items():
         words = judged.words if judged.floor else f"The {judged.words}"
         if name not in in_force:

@@ -36,7 +36,7 @@ _BULK = ("rf_record_v", "transcript")
 _CHUNK = 12
 # Unless the user says how many workers, each has to earn its start, and their captures have to fit in memory.
 _POINTS_A_WORKER, _MOST_WORKERS, _MOST_BYTES_AT_ONCE = 8, 8, 100_000_000
-_NEAR_LIMIT_DB = 0.5
+_NEAR_LIMIT_DB, _AT_LIMIT_DB = 0.5, 0.05
 # A run's warnings that name one of these were about the settings beside it, and lapse when those are changed.
 _RESTING_ON: dict[str, Callable[[Plan], object]] = {
     r"\bthe mask\b": lambda plan: plan.limits.mask,
@@ -230,6 +230,7 @@ class Run:
             CurveKey.of(point)
             for point in points
             if ceiling_warning(point.setting) in warnings
+            or (point.input_dbm is not None and point.input_dbm > self.plan.sweep.ceiling_dbm - _AT_LIMIT_DB)
             or (
                 not point.problem
                 and (point.input_dbm or 0.0) + (point.papr_db or 0.0) > limit_dbm - _NEAR_LIMIT_DB

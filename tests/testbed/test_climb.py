@@ -1,10 +1,13 @@
 """Plans that leave out their levels."""
 
 import threading
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import testbed
+from calibration.amplifiers import Rapp
 from drivers.roles import InstrumentError
 from testbed.config.axes import by_curve
 from testbed.config.limits import Limits
@@ -77,7 +80,7 @@ def test_awkward_curves_are_placed(margin_db, limit_dbm):
     while level_dbm is not None:
         points.append(made_up(level_dbm, margin_db(level_dbm), len(points)))
         assert len(points) <= 10
-        level_dbm = closing.next_level_dbm(points, limits, 0.0)
+        level_dbm = closing.next_level_dbm(points, limits, 0.0, thorough=False)
     assert find_best(points, limits)[0].level_dbm == pytest.approx(limit_dbm, abs=0.03)
 
 
@@ -117,6 +120,40 @@ def test_refusals(tmp_path, changes, words):
     assert not (tmp_path / "run.h5").exists()
 
 
+def test_a_sweet_spot_over_a_deep_hump_is_found_for_every_scheme(tmp_path, monkeypatch):
+    def humped(model, samples):
+        early = 1 - np.exp(-((np.abs(samples) * model.gain / model.saturation / 0.24) ** 2))
+        return static(replace(model, smoothness=6.0), samples * (1 - 0.25 * early))
+
+    static = Rapp.static
+    monkeypatch.setattr(Rapp, "static", humped)
+    plan = (*TWO, "amplifier.gain_db=33")
+    swept = run_in(tmp_path, *plan, "sweep.input_dbm=[-3,4.5,5,5.5,6,6.5,7,7.5,8,8.5,9]", name="swept.h5")
+    assert swept.analyze()[0].evm_db > -29.1 + 3
+    for ours, theirs in zip(run_in(tmp_path, *plan).best, swept.best, strict=True):
+        assert ours.output_dbm == pytest.approx(theirs.output_dbm, abs=0.04)
+
+
+def test_the_plans_own_ceiling_holds_for_probes_the_servo_and_calibration(tmp_path):
+    plan = ("payload.blocks=20", "sweep.schemes=ofdm", "sweep.output_dbm=38", "sweep.highest_input_dbm=-15")
+    run = run_in(tmp_path, *plan, "amplifier.max_input_dbm=12")
+    assert max(each.input_dbm for each in (*run.probes, *run.analyze())) <= -15
+    assert run.best[0].cause == "safety"
+    assert "sweep.highest_input_dbm" in run.best[0].advice
+    assert run.plan.sweep.top_input_dbm(30) == -15
+
+
+def test_a_ceiling_over_a_placed_limit_is_no_warning(tmp_path):
+    run = run_in(tmp_path, *ASK, "sweep.schemes=clipping", "sweep.highest_input_dbm=2")
+    assert (run.best[0].limited_by, run.warnings) == ("evm", [])
+
+
+def test_a_lower_drain_voltage_starts_lower(tmp_path):
+    points = run_in(tmp_path, *ASK, "sweep.schemes=ofdm", "sweep.drain_v=[6,24]").analyze()
+    low, high = (own[0].level_dbm for own in by_curve(points).values())
+    assert high - low == pytest.approx(12.04, abs=0.01)
+
+
 def test_a_repeat_measures_the_pass_and_the_miss_again(tmp_path):
     run = run_in(tmp_path, *TWO, "sweep.repeats=2")
     for best, own in zip(run.best, by_curve(run.analyze()).values(), strict=True):
@@ -140,6 +177,29 @@ def test_a_stopped_run_doubts_its_figures_and_resumes_to_the_same_points(tmp_pat
     assert "far apart" in stopped.best[0].advice
     assert not testbed.compare_runs(asked, stopped).count("pass")
     assert run_in(tmp_path, *ASK, resume=True).table() == asked.table()
+
+
+def test_a_resumed_run_remembers_what_was_overranged(tmp_path):
+    plan = (*TWO, "paths.output.loss_db=26")
+    whole = run_in(tmp_path, *plan, name="whole.h5")
+    with pytest.raises(KeyboardInterrupt):
+        run_in(tmp_path, *plan, progress=stopped_after(len(whole.indices) - 2))
+    assert whole.analyze()[0].problem
+    assert run_in(tmp_path, *plan, resume=True).table() == whole.table()
+
+
+def test_compare_of_bounds_and_of_no_figure(tmp_path):
+    plan = (*ASK, "sweep.schemes=ofdm,clipping", "sweep.highest_input_dbm=-2", "limits.evm_db=-33")
+    baseline = run_in(tmp_path, *plan)
+    assert [best.cause for best in baseline.best] == ["safety", "waveform"]
+    assert testbed.compare_runs(baseline, baseline).passed
+    weaker = run_in(tmp_path, *plan, "simulation.amplifier.saturation_dbm=39", name="weaker.h5")
+    bound, none = testbed.compare_runs(baseline, weaker).outcomes
+    assert (bound.verdict, none.verdict, str(none.setting)) == (
+        "regression",
+        "pass",
+        "clipping, 64qam, 3500 MHz",
+    )
 
 
 def test_compare_judges_the_clean_powers(tmp_path, asked):
