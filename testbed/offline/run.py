@@ -52,6 +52,13 @@ def frame_name(plan: Plan, waveform: str, modulation: str) -> str:
     return f"{row * len(waveforms) + waveforms.index(waveform):03d}"
 
 
+def _not_there_yet(best: Best) -> Best:
+    """A sweep that has not been measured to its end may well reach the limit."""
+    if best.cause != "sweep" or best.limited_by != "sweep":
+        return best
+    return replace(best, note="the highest so far", advice="the run has not reached a limit so far")
+
+
 class Run:
     """``overrides`` are KEY=VALUE for the plan's ``analysis`` and ``limits`` tables. The log is never changed.
 
@@ -259,13 +266,16 @@ class Run:
     @cached_property
     def _standings(self) -> Standings:
         points = [point for point in self.analyze() if point.scheme]
-        return standings(
+        found = standings(
             points,
             self.plan.limits,
             self._capped(points),
             cache(self._costs),
             uncorrected(self.plan.analysis),
         )
+        if self.status == "finished":
+            return found
+        return Standings(*(list(map(_not_there_yet, rows)) for rows in found))
 
     @cached_property
     def best(self) -> list[Best]:

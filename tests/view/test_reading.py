@@ -71,6 +71,7 @@ def test_a_log_is_followed_as_it_appears_grows_merges_resumes_and_is_replaced(tm
         run_in(tmp_path, *SMALL, progress=look)
     log.look()
     assert log.summary()["status"] == "interrupted"
+    assert "has not reached a limit so far" in asked(log)["answer"]
     run = run_in(tmp_path, *SMALL, resume=True, progress=look)
     assert settled(log)["answer"] == answer(run)
     assert (counts[-1], len(analysed), log.summary()["status"]) == (6, 6, "finished")

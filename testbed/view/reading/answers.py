@@ -92,6 +92,12 @@ def _movable_limits(run: Run, condition: Condition) -> list[dict[str, Any]]:
     ]
 
 
+def _limit_in_sight(rows: Rows) -> Rows:
+    """With its last column, what limits each scheme, moved up: half a screen may not hold every column."""
+    heads, *cells = ([*row[:3], row[-1], *row[3:-1]] for row in (rows.heads, *rows.rows))
+    return Rows(rows.title, heads, list(cells))
+
+
 def _probe_rows(run: Run) -> Rows:
     rows: list[Sequence[str]] = []
     try:
@@ -180,7 +186,7 @@ class Answers:
             "limits": _movable_limits(run, condition),
             "charts": list(map(plain_chart, sweep_charts([*self._beside(question), run], condition))),
             "binding": max(judged, key=lambda name: sum(b.limited_by == name for b in rows), default="evm"),
-            "best": vars(tables.best_rows(run, condition)),
+            "best": vars(_limit_in_sight(tables.best_rows(run, condition))),
             "best_points": [_nearest_point(curves, best) for best in rows],
             "first_point": _nearest_point(curves, _leader(rows) or rows[0]),
             "notes": [*tables.advice(run, condition), tables.costs_note(run), tables.tie_note(run)],
