@@ -178,12 +178,24 @@ class _Entry(NamedTuple):
     best: Best
     output: Real | None  # the replicates of ``useful_dbm``, if a limit sets it
     nearest_db: float  # the best margin of any level
+    surely_under_dbm: float = np.inf  # an output at which it was seen to miss, whatever the payload
 
     @property
     def rank(self) -> tuple[bool, int, float]:
         """A row that was spared a limit does not win by that."""
         clean = self.best.output_dbm is not None
         return clean, -len(self.best.unjudged), merit_dbm(self.best) if clean else self.nearest_db
+
+
+def _surely_under_dbm(curve: Curve) -> float:
+    """An interval follows the slope at the limit. On a flat curve it then reaches past levels that clearly miss."""
+    if not curve.bounds or (top := curve.top) is None:
+        return np.inf
+    margins_db = curve.margins(curve.values)
+    for level in range(top + 1, len(curve.steps)):
+        if any((interval(own_db)[1] or 0.0) < 0 for own_db in margins_db[:, level]):
+            return float(curve.values["output_dbm"][level, 0])
+    return np.inf
 
 
 def _entries(
@@ -200,9 +212,8 @@ def _entries(
             continue
         searched = any(point.kind == "search" for point in own)
         nearest_db = float(curve.least_margins_db.max()) if curve.bounds else -np.inf
-        found[key] = _Entry(
-            *_best_of(key, curve, beside(key, curves), searched, key in capped, left_in), nearest_db
-        )
+        best, output = _best_of(key, curve, beside(key, curves), searched, key in capped, left_in)
+        found[key] = _Entry(best, output, nearest_db, _surely_under_dbm(curve))
     return {
         key: entry._replace(best=replace(entry.best, predistortion=_method(groups[key])))
         for key, entry in found.items()
@@ -216,7 +227,7 @@ def _method(points: Sequence[Point]) -> str | None:
 
 def _charged(entry: _Entry, costs: CostsOf) -> _Entry:
     best = replace(entry.best, **vars(costs(entry.best.waveform, entry.best.modulation)))
-    return _Entry(best, None if entry.output is None else entry.output - best.reserved_db, entry.nearest_db)
+    return entry._replace(best=best, output=None if entry.output is None else entry.output - best.reserved_db)
 
 
 def _winner(settings: Sequence[_Entry]) -> _Entry:
@@ -256,6 +267,8 @@ def _tie(one: _Entry, other: _Entry) -> bool:
     if one.output is None or other.output is None or one.best.unjudged != other.best.unjudged:
         return False
     first, second = one.output - one.best.lost_rate_db, other.output - other.best.lost_rate_db
+    if other.surely_under_dbm < (interval(first)[0] or -np.inf):
+        return False
     low, high = difference_interval(first, second)
     return abs(first[0] - second[0]) < _SAME_DB or (low is not None and high is not None and low <= 0 <= high)
 
