@@ -1,5 +1,7 @@
 """A bench and a plan, as read from their files with any overrides."""
 
+import logging
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,6 +9,8 @@ from pathlib import Path
 from testbed.config.bench import Bench, parse_bench
 from testbed.config.plan import Plan
 from testbed.config.reading import Tree, nearest, read_toml, set_key, split_override, validate
+
+_log = logging.getLogger("testbed")
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,10 @@ def _override_plan(plan: Tree, keys: list[str], value: object) -> None:
     other = {"input_dbm": "output_dbm", "output_dbm": "input_dbm"}.get(keys[1] if len(keys) > 1 else "")
     if keys[0] == "sweep" and other and isinstance(plan.get("sweep"), dict):
         plan["sweep"].pop(other, None)
+    if keys[0] == "sweep" and isinstance(value, str) and re.fullmatch(r"[-+]?\d+,\d+", value):
+        _log.warning(
+            "%s=%s is one number, with a decimal comma; a list is [%s]", ".".join(keys), value, value
+        )
     set_key(plan, keys, str(value) if keys == ["name"] else value)
 
 

@@ -107,3 +107,8 @@ def test_swapped_files(tmp_path):
     bench, plan = testbed.write_rig(tmp_path)
     with pytest.raises(ValueError, match="is a plan, but was given as the bench"):
         testbed.load_setup(plan, bench)
+
+
+def test_two_levels_without_brackets_are_said_to_be_one(tmp_path, caplog):
+    assert setup_in(tmp_path, "sweep.input_dbm=1,3").plan.sweep.input_dbm == [1.3]
+    assert "a list is [1,3]" in caplog.text
