@@ -266,6 +266,20 @@ class Mask:
             found=worst.found,
         )
 
+    def trace(self, spectrum: Spectrum, usable_bandwidth_hz: float = math.inf) -> tuple[Real, Real]:
+        """Offsets, and the mean density in the measurement bandwidth at each: what ``curve`` is held against.
+
+        NaN parts one range from the next.
+        """
+        seen_hz, pieces = _View(spectrum, usable_bandwidth_hz).seen_hz, []
+        for span in self.ranges:
+            for sign in _SIGNS[span.side]:
+                offsets_hz = sign * span.offsets_hz(seen_hz)
+                powers = _band_powers(spectrum, offsets_hz, span.bandwidth_hz).sum(axis=0)
+                pieces += [np.stack([offsets_hz, powers / span.bandwidth_hz]), np.full((2, 1), np.nan)]
+        offsets_hz, density = np.concatenate(pieces, axis=1)
+        return offsets_hz, density
+
     def curve(self, spectrum: Spectrum, usable_bandwidth_hz: float = math.inf) -> tuple[Real, Real]:
         """Rising offsets, and the limit there as a density in the spectrum's unit; NaN where there is none."""
         view = _View(spectrum, usable_bandwidth_hz)

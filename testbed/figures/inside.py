@@ -40,6 +40,7 @@ class Inside:
     spectrum: tuple[Real, Real] | None = None  # hertz and mW/Hz, over the usable band
     channels: Channels | None = None
     mask: tuple[Real, Real] | None = None  # as the spectrum
+    judged: tuple[Real, Real] | None = None  # the spectrum as the mask's measurement bandwidth reads it
     curves: Curves | None = None
     symbols: Complex | None = None  # [blocks, data subcarriers]
     block_step: int = 1  # of a long frame, ``symbols`` holds one block in so many
@@ -93,8 +94,8 @@ def _measured(run: Run, point: Point, details: Details, playable: Playable) -> I
         curves=details.curves,
     )
     if point.mask_margin_db is not None and (mask := mask_of(run.plan.limits.mask)):
-        limit = mask.curve(mask_spectrum(mask, measured, playable), measured.usable_bandwidth_hz)
-        inside = replace(inside, mask=limit)
+        seen = mask_spectrum(mask, measured, playable), measured.usable_bandwidth_hz
+        inside = replace(inside, mask=mask.curve(*seen), judged=mask.trace(*seen))
     if not isinstance(measured, Measurement):
         error = measured.shares["error"] / measured.shares["symbols"].mean()
         times_s = (np.arange(len(error)) + 0.5) / len(error) * len(measured.samples) / rate_hz

@@ -70,7 +70,7 @@ def test_the_parts_of_the_evm_pool_to_the_points(run, index, name):
 @pytest.mark.parametrize("index", [FRAME, FILE])
 def test_the_spectrum_in_its_bands_gives_the_aclr_and_the_mask_margin(run, index):
     chart, point = of_points(run, index)["spectrum"], run.analyze()[index]
-    line, mask = marks(chart)
+    line, judged, mask = marks(chart)
     bin_mhz = line.x[1] - line.x[0]
 
     def power_dbm(low, high):
@@ -83,6 +83,11 @@ def test_the_spectrum_in_its_bands_gives_the_aclr_and_the_mask_margin(run, index
     at_mhz = point.mask_offset_hz / 1e6
     margin_db = np.nanmax(mask.y) + 50 - power_dbm(at_mhz - 0.05, at_mhz + 0.05)
     assert margin_db == pytest.approx(point.mask_margin_db, abs=0.3)
+    read = np.isfinite(judged.y)
+    assert judged.y[read] + 50 == pytest.approx(
+        [power_dbm(x - 0.05, x + 0.05) for x in judged.x[read]], abs=0.01
+    )
+    assert np.nanmax(mask.y) - np.nanmax(judged.y) == pytest.approx(point.mask_margin_db, abs=0.3)
 
 
 @pytest.mark.parametrize("index", [FRAME, FILE])
