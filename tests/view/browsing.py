@@ -9,7 +9,7 @@ from playwright.sync_api import sync_playwright
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 LAPTOP = {"width": 1366, "height": 768}
-PATIENCE_MS = 120_000  # the viewer gives way to everything else on a busy computer
+PATIENCE_MS = 120_000  # on a busy computer the viewer rests between captures
 _QUIET = [
     "--disable-background-networking",
     "--disable-component-update",

@@ -105,12 +105,11 @@ def test_a_viewer_that_cannot_start_does_not_stop_the_run(tmp_path, monkeypatch)
 def test_killing_the_viewer_changes_nothing_in_the_run(tmp_path):
     alone = run_in(tmp_path, *SMALL, name="alone.h5")
     line = [sys.executable, "-m", "testbed", *run_words(tmp_path, *SMALL), "--watch"]
-    with subprocess.Popen(
-        line, stdout=subprocess.PIPE, text=True, env=os.environ | {"BROWSER": "true"}
-    ) as run:
+    no_screen = os.environ | dict.fromkeys(("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"), "")
+    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True, env=no_screen) as run:
         assert run.stdout.readline().startswith("http://127.0.0.1:")
         (viewer,) = psutil.Process(run.pid).children()
-        (reader,) = (child for child in viewer.children() if "testbed.view.reading" in child.cmdline())
+        (reader,) = viewer.children()
         try:
             while not (tmp_path / "run.h5").exists():
                 assert run.poll() is None
@@ -119,8 +118,6 @@ def test_killing_the_viewer_changes_nothing_in_the_run(tmp_path):
             assert os.getsid(viewer.pid) == viewer.pid  # out of reach of the terminal's signals
             held = {path.readlink() for path in Path(f"/proc/{run.pid}/fd").iterdir()} - {Path(os.devnull)}
             assert not held & {path.readlink() for path in Path(f"/proc/{viewer.pid}/fd").iterdir()}
-            while reader.nice() <= viewer.nice() < 19:
-                time.sleep(0.01)
         finally:
             viewer.kill()
             run.send_signal(signal.SIGCONT)

@@ -1,1 +1,1 @@
-"""The viewer's second process, which reads and analyses the logs at low priority."""
+"""The viewer's second process, which reads and analyses the logs."""

@@ -1,6 +1,5 @@
 """Answer the server's questions, and between them follow the logs. It ends when the server does."""
 
-import contextlib
 import json
 import os
 import queue
@@ -9,24 +8,14 @@ import threading
 from pathlib import Path
 from typing import Any
 
-_NICENESS = 10
+from testbed.status import read_status
+from testbed.view.reading.pace import Pace
+
 _POLL_S = 0.25
 
 
-def _give_way() -> None:
-    if sys.platform == "win32":
-        import psutil
-
-        psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
-    else:
-        os.nice(_NICENESS)
-        with contextlib.suppress(OSError):  # Linux may share out time by session first
-            Path("/proc/self/autogroup").write_text(str(_NICENESS))
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-
 def main() -> None:
-    _give_way()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from testbed.view.reading.answers import Answers
     from testbed.view.reading.following import FollowedLog
 
@@ -48,13 +37,17 @@ def main() -> None:
     logs = [FollowedLog(Path(word)) for word in sys.argv[1:]]
     answers, said = Answers(logs), dict[int, Any]()
     say("ready", True)
+    pace = Pace()
     while True:
+        rested = pace.rested()
         for number, log in enumerate(logs):
-            log.look(every_s=_POLL_S)
+            # Each new point has the page ask for more. But how a run ended is told at once.
+            if rested or number not in said or read_status(log.path) is None:
+                log.look(every_s=_POLL_S)
             if (summary := log.summary()) != said.get(number):
                 said[number] = summary
                 say(f"log-{number}", summary)
-        behind = next((log for log in logs if log.unchecked), None)
+        behind = next((log for log in logs if log.unchecked), None) if rested else None
         try:
             tag, _, question = questions.get(timeout=0 if behind else _POLL_S).partition(" ")
         except queue.Empty:
