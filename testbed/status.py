@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pydantic import BaseModel
+from pydantic import BaseModel, FiniteFloat
 
 from captures.log import parts_folder
 
@@ -20,7 +20,7 @@ class Status(BaseModel, frozen=True):
     """It is news, not a record: it is not synced, and it goes when the run's points are merged."""
 
     run_id: str
-    time_s: float  # since 1970: when the run last showed life
+    time_s: FiniteFloat  # since 1970: when the run last showed life
     host: str
     process: int
     process_began_s: float

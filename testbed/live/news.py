@@ -31,7 +31,7 @@ class News:
             "host": platform.node(),
             "process": process.number,
             "process_began_s": process.started_s,
-            "bench_path": str(setup.bench_path.resolve()),
+            "bench_path": str(setup.bench_path.absolute()),  # not resolved: its paths start from its folder
             "overrides": list(setup.overrides),
             "mock": mock,
             "drain_limit_a": bias.drain_limit_a if bias else None,

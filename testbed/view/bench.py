@@ -55,12 +55,16 @@ class WatchedBench:
             self._target = found
         return status
 
-    def _outcome(self, status: Status | None) -> dict[str, Any] | None:
-        """Of the latest Stop, until another run has begun."""
+    def _outcome(self, status: Status | None, others: Sequence[int]) -> dict[str, Any] | None:
+        """Of the latest Stop, until another run has begun or another command has taken the bench."""
         stopping, target = self._stopping, self._target
         if not stopping or not target:
             return None
         outcome = stopping.outcome()
+        if others and outcome["succeeded"]:
+            stopping.overtaken = True
+        if stopping.overtaken:
+            return None
         if not stopping.target.is_run(target.process, target.token):
             return outcome if stopping.going else None
         if status and status.time_s > stopping.succeeded_s:
@@ -91,7 +95,7 @@ class WatchedBench:
 
     def _guardian(self) -> str:
         target = self._target
-        notice = read_note(target.bench_path, "notice", Notice) if target else None
+        notice = read_note(target.bench_key, "notice", Notice) if target else None
         if not target or not notice or notice.guardian.started_s < target.process.started_s:
             return ""
         return f"At {notice.time} the bench's guardian reported: {notice.text}"
@@ -100,6 +104,7 @@ class WatchedBench:
         """``summary`` is what the reader last said of the log."""
         status = self._look()
         state, words = self._state(status, summary)
+        others = self._target.others() if self._target and state != "live" else []
         return {
             "state": state,
             "words": words,
@@ -107,7 +112,8 @@ class WatchedBench:
             "status": json.loads(status.model_dump_json()) if status and state in ("live", "stale") else None,
             "guardian": "" if state == "live" else self._guardian(),
             "no_stop": "" if self._target else _NOT_OURS,
-            "stop": self._outcome(status),
+            "stop": self._outcome(status, others),
+            "others": others,
         }
 
     def stop(self, also: Sequence[str] = ()) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import platform
 import re
 import shlex
@@ -25,6 +26,11 @@ def process_of(status: Status) -> Process:
     return Process(number=status.process, started_s=status.process_began_s)
 
 
+def _key_of(path: str | Path) -> str:
+    """Of a file's lock."""
+    return os.path.realpath(path)
+
+
 class Target(BaseModel, frozen=True):
     """A run, and what ``testbed off`` needs for its bench."""
 
@@ -42,10 +48,10 @@ class Target(BaseModel, frozen=True):
         A bench file can name code to load and instruments to reach, so a file beside a log is not enough.
         A killed run leaves the note of its log's lock behind.
         """
-        process, writer = process_of(status), read_note(str(log.resolve()), "holder", Holder)
+        process, writer = process_of(status), read_note(_key_of(log), "holder", Holder)
         if status.host != platform.node() or not writer or writer.process != process:
             return None
-        holder = read_note(status.bench_path, "holder", Holder)
+        holder = read_note(_key_of(status.bench_path), "holder", Holder)
         held = holder if holder and holder.process == process else None
         return cls(
             bench_path=status.bench_path,
@@ -55,6 +61,10 @@ class Target(BaseModel, frozen=True):
             keys=held.keys if held else None,
             token=held.token if held else None,
         )
+
+    @property
+    def bench_key(self) -> str:
+        return _key_of(self.bench_path)
 
     def is_run(self, process: Process, token: str | None) -> bool:
         return self.process == process and (self.token == token or None in (self.token, token))
@@ -76,7 +86,7 @@ class Target(BaseModel, frozen=True):
         if self.keys is not None:
             return bool(set(self.keys) & set(other.keys))
         # Its instruments are not known, so any run on hardware may have them.
-        return self.bench_path in other.keys or (not self.mock and len(other.keys) > 1)
+        return self.bench_key in other.keys or (not self.mock and len(other.keys) > 1)
 
     def others(self) -> list[int]:
         """The processes, apart from this run's, that ``testbed off`` would stop."""
@@ -101,6 +111,7 @@ class Stopping:
         self.target, self._began_s = target, time.time()
         self._ending: tuple[bool, str] | None = None
         self.succeeded_s = math.inf
+        self.overtaken = False  # by a command that may have switched the bench on again
         try:
             # No pipe, which would break if the viewer ended.
             output: IO[bytes] | None = tempfile.TemporaryFile()  # noqa: SIM115

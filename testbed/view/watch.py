@@ -21,7 +21,7 @@ def start_viewer(log: Path, setup: Setup, mock: bool) -> str | None:
     """The page's address. Without one there is a warning, and the run goes on."""
     # With these, Stop works before the run has written anything.
     target = {
-        "bench_path": str(setup.bench_path.resolve()),
+        "bench_path": str(setup.bench_path.absolute()),
         "overrides": setup.overrides,
         "mock": mock,
         "process": this_process().model_dump(),

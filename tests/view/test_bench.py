@@ -11,11 +11,14 @@ import time
 import psutil
 import pytest
 
+import testbed
 from testbed.live.locks import Holder, write_note
+from testbed.live.news import News
 from testbed.live.processes import Process
 from testbed.status import Status, status_path
 from testbed.view import stop
 from testbed.view.bench import WatchedBench
+from tests.testbed.helpers import setup_in
 
 UNFINISHED = {"status": "unfinished", "ended_s": 0.0}
 
@@ -127,25 +130,55 @@ def test_stop_asks_before_it_ends_the_next_run_of_the_same_script(tmp_path, run,
     assert (bench.stop(), started) == ({"others": [run.number]}, [])
 
 
-def test_a_stop_that_the_run_survives_is_no_success(tmp_path, run, monkeypatch):
+@pytest.fixture
+def off_succeeds(monkeypatch):
     monkeypatch.setattr(
         stop, "start_apart", lambda *_, **__: subprocess.Popen([sys.executable, "-S", "-c", ""])
     )
-    bench = WatchedBench(log := tmp_path / "run.h5")
-    tell(log, run, overrides=["payload.blocks=9", "bias.settle_s=0"])
+
+
+def stopped(bench):
     bench.stop()
     while (outcome := bench.news(UNFINISHED)["stop"])["succeeded"] is None:
         time.sleep(0.01)
-    assert outcome["release"].endswith("bench.toml --mock --set bias.settle_s=0 --release")
+    return outcome
+
+
+def test_a_stop_that_the_run_survives_is_no_success(tmp_path, run, off_succeeds):
+    bench = WatchedBench(log := tmp_path / "run.h5")
+    tell(log, run, overrides=["payload.blocks=9", "bias.settle_s=0"])
+    assert stopped(bench)["release"].endswith("bench.toml --mock --set bias.settle_s=0 --release")
     tell(log, run)
     assert bench.news(UNFINISHED)["stop"]["succeeded"] is False
 
 
-def test_a_failed_stop_is_shown_in_its_own_words(tmp_path, run):
+def test_a_stop_no_longer_says_off_once_another_command_has_had_the_bench(tmp_path, run, off_succeeds):
     bench = WatchedBench(tmp_path / "run.h5")
-    bench.stop()
-    while (outcome := bench.news(UNFINISHED)["stop"])["succeeded"] is None:
-        time.sleep(0.05)
+    assert stopped(bench)["succeeded"]
+    status_path(bench.log).unlink()
+    with sleeper() as later:
+        hold(str(tmp_path / "bench.toml"), later, "run")
+        news = bench.news(UNFINISHED)
+        assert (news["stop"], news["others"]) == (None, [later.number])
+    news = bench.news(UNFINISHED)
+    assert (news["stop"], news["others"]) == (None, [])
+
+
+def test_stop_names_a_linked_bench_file_as_the_run_did(tmp_path, run, started):
+    """A bench file's own paths, such as a driver's, start from the link's folder."""
+    setup_in(shared := tmp_path / "shared")
+    (link := tmp_path / "bench.toml").symlink_to(shared / "bench.toml")
+    news = News(testbed.load_setup(link), mock=True)
+    hold(str(tmp_path / "run.h5"), Process.of(os.getpid()), "log")
+    hold(str(link.resolve()), Process.of(os.getpid()), "run")
+    news.publish(tmp_path / "run.h5", "r")
+    news.close()
+    assert WatchedBench(tmp_path / "run.h5").stop() == {}
+    assert started == [["-m", "testbed", "off", "--bench", str(link), "--mock"]]
+
+
+def test_a_failed_stop_is_shown_in_its_own_words(tmp_path, run):
+    outcome = stopped(WatchedBench(tmp_path / "run.h5"))
     assert outcome["succeeded"] is False
     assert "bench.toml" in outcome["text"]
     assert outcome["text"].endswith("ended with status 2.")

@@ -26,6 +26,7 @@ pytestmark = [
 expect.set_options(timeout=browsing.PATIENCE_MS)
 LONG = (*QUICK_BIAS, *SMALL, "sweep.repeats=100")
 MARKUP = "<img src=x>$$x$$ @y"
+REVERSE = "\u202e"  # would have the figures after it read backwards
 # As the emulators confirmed it: the drain off, the gate off, and RF still off.
 BENCH_DOWN = r"drain > OUTP\? \(@2\)\s+\S+ drain < 0\n.*gate > OUTP\? \(@1\)\s+\S+ gate < 0\n.*OUTP1\?\s+\S+ source < 0"
 
@@ -75,7 +76,9 @@ def watch_and_stop(page, run, folder):
     count = plot(page, chart, "plot.marks.flatMap((mark) => mark.points ?? []).length")
     run.send_signal(signal.SIGCONT)
     await_points(page, count + 1)
-    expect(page.locator("header")).to_contain_text(re.compile(r"RF o(n|ff)Bias on.*mA.* left.*Margins.*EVM"))
+    expect(page.locator("header")).to_contain_text(
+        re.compile(r"RF (on|offbetween bursts)Bias on.*mA.* left.*Margins.*EVM")
+    )
     assert ranges(page, chart) == zoomed
     assert plot(page, chart, "plot.sources.lines.data.xs.length") == 1
 
@@ -120,7 +123,7 @@ def test_a_mocked_run_is_watched_stopped_and_resumed(page, tmp_path):
 
 def test_finished_logs_are_explored_and_users_text_stays_text(page, tmp_path):
     earlier = run_in(tmp_path, *SMALL, name="earlier.h5")
-    path = run_in(tmp_path, *SMALL, f"name='{MARKUP}'", name=f"{MARKUP}.h5").path
+    path = run_in(tmp_path, *SMALL, f"name='{MARKUP}{REVERSE}'", name=f"{MARKUP}.h5").path
     writer = LogWriter(earlier.path)
     ending = {
         "status": "failed",
@@ -130,7 +133,8 @@ def test_finished_logs_are_explored_and_users_text_stays_text(page, tmp_path):
     writer.commit("sessions/00001", ending)
     with serving([earlier.path, path]) as server:
         page.goto(server.address)
-        expect(page.locator("#basis")).to_contain_text(f"testbed analyze {MARKUP}.h5")
+        expect(page.locator("#basis")).to_contain_text(shlex.join(["testbed", "analyze", str(path)]))
+        assert REVERSE not in page.locator("#log").inner_text()
         expect(page.locator("#answer")).to_have_text(answer(testbed.open_log(path)))
         expect(page.locator(".lamp.alarm")).to_have_text("RF MAY STILL BE ON")
         expect(page.locator(".banner.alarm")).to_contain_text(MARKUP)
@@ -138,6 +142,9 @@ def test_finished_logs_are_explored_and_users_text_stays_text(page, tmp_path):
         page.locator("#limit-evm").fill("-27.5")
         page.locator("#limit-evm").press("Enter")
         expect(page.locator("#answer")).to_have_text(answer(testbed.open_log(path, ["limits.evm_db=-27.5"])))
+        page.locator("#limit-evm").fill("")
+        page.locator("#limit-evm").press("Enter")
+        expect(page.locator("#basis")).to_contain_text("--set limits.evm_db=false")
 
         page.locator("#views[data-drawn]").wait_for()
         page.get_by_role("button", name="Pin to overlay").click()
@@ -159,5 +166,11 @@ def test_finished_logs_are_explored_and_users_text_stays_text(page, tmp_path):
                 return plot.marks[0].x.at(-1) - plot.marks[0].x[0] > 0.9 * plot.figure.x_range.end;
             }"""
         )
+        page.locator("#limit-evm").fill("-27.5")
+        page.locator("#limit-evm").press("Enter")
+        expect(page.locator("#basis")).to_contain_text("-27.5")
+        path.replace(earlier.path)  # another run's log, for which the moved limit was not meant
+        expect(page.locator("#replaced")).to_be_visible()
+        expect(page.locator("#basis")).to_have_text(f"As given by testbed analyze {earlier.path}")
         assert page.locator("img").count() == 0
         assert page.faults == []

@@ -1,6 +1,7 @@
 """The viewer's answer is that of ``analyze``, however the log came to be."""
 
 import json
+import shlex
 import shutil
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from testbed.offline.headline import answer
 from testbed.offline.run import Run
 from testbed.view.reading.answers import Answers
 from testbed.view.reading.following import FollowedLog
-from tests.testbed.helpers import SMALL, run_in
+from testbed.view.reading.pace import Pace, Usage
+from tests.testbed.helpers import SMALL, command, run_in
 
 OLD = Path(__file__).parents[1] / "compatibility"
 
@@ -79,6 +81,8 @@ def test_a_log_is_followed_as_it_appears_grows_merges_resumes_and_is_replaced(tm
     other = run_in(tmp_path, *SMALL, "sweep.schemes=pts", force=True)
     assert settled(log)["answer"] == answer(other)
     assert {point.scheme for point in log.points.values()} == {"pts"}
+    log.path.unlink()
+    assert asked(log) == {"error": "The log has been deleted or moved."}
 
 
 def test_damaged_points_are_listed_and_open_with_their_reason(tmp_path):
@@ -93,3 +97,38 @@ def test_damaged_points_are_listed_and_open_with_their_reason(tmp_path):
     assert "fails its checksum" in damaged["problem"]
     assert whole["problem"] is None
     assert "has no point 999" in asked(log, about="points", points=[[0, 999]])["error"]
+
+
+def test_a_stored_nan_stays_out_of_the_news(tmp_path):
+    """A page that cannot read its news has no Stop."""
+    path = shutil.copy(OLD / "v2" / "run.h5", tmp_path / "run.h5")
+    with h5py.File(path, "r+") as file:
+        last = file["points/00002"].attrs
+        last["results"] = json.dumps(json.loads(last["results"]) | {"evm_db": float("nan")})
+    log = FollowedLog(path)
+    log.look()
+    assert json.loads(json.dumps(log.summary(), allow_nan=False))["latest"]["index"] == 1
+
+
+def test_limits_are_added_and_dropped_and_the_command_shown_gives_that_answer(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    log = FollowedLog(run_in(tmp_path, *SMALL, "limits.aclr_db=false", name="-it's here/run.h5").path)
+    found = settled(log)
+    assert {each["key"]: each["value_db"] for each in found["limits"]} == {
+        "limits.evm_db": -29.1,
+        "limits.aclr_db": None,
+    }
+    assert all(log.points[index].evm_db < -29.1 for index in found["best_points"])  # not the nearer miss
+    moved = asked(log, limits={"limits.evm_db": None, "limits.aclr_db": 40})
+    assert "within 40 dB ACLR" in moved["answer"]
+    assert moved["answer"] in " ".join(command(*shlex.split(moved["command"])[1:]).stdout.split())
+
+
+@pytest.mark.parametrize(("idle_cores", "share"), [(1.0, 1.0), (0.1, 0.1)])
+def test_unasked_work_takes_a_tenth_of_a_core_unless_one_is_idle(idle_cores, share):
+    now = Usage(0.0, 0.0, 0.0)
+    pace = Pace(lambda: now)
+    for _ in range(1000):
+        worked_s = 0.25 if pace.rested() else 0.0
+        now = Usage(now.clock_s + 0.25, now.own_s + worked_s, now.idle_s + 0.25 * idle_cores)
+    assert now.own_s / now.clock_s == pytest.approx(share, abs=0.002)

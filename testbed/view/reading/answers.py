@@ -2,8 +2,10 @@
 
 import contextlib
 import re
+import shlex
 from collections.abc import Sequence
 from functools import lru_cache
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import scipy.interpolate  # noqa: F401  # now, and not while the page waits for its first answer
@@ -40,7 +42,8 @@ _MovedLimit = Annotated[str, StringConstraints(pattern=r"^limits\.(aclr_db|evm_d
 class Question(BaseModel):
     about: Literal["sweep", "points", "trace"]
     log: NonNegativeInt = 0
-    limits: dict[_MovedLimit, FiniteFloat] = {}  # and no other override, since one could name code to load
+    # None drops a limit. There is no other override, since one could name code to load.
+    limits: dict[_MovedLimit, FiniteFloat | None] = {}
     condition: str | None = None
     others: bool = False  # whether the other logs' curves are drawn too
     every_point: bool = False
@@ -50,7 +53,7 @@ class Question(BaseModel):
 
     @property
     def overrides(self) -> tuple[str, ...]:
-        return tuple(f"{key}={value!r}" for key, value in self.limits.items())
+        return tuple(f"{key}={'false' if value is None else value}" for key, value in self.limits.items())
 
 
 def _leader(rows: Sequence[Best]) -> Best | None:
@@ -74,22 +77,41 @@ def _condition(run: Run, slug: str | None) -> Condition | None:
 
 
 def _nearest_point(curves: dict[CurveKey, list[Point]], best: Best) -> int:
-    """To the row's highest clean power, or else the lowest on its curve."""
+    """To the row's highest clean power from below, or else the lowest on its curve."""
     own = curves[CurveKey.of(best)]
     level_dbm = min(point.level_dbm for point in own) if best.level_dbm is None else best.level_dbm
-    return min(own, key=lambda point: (bool(point.problem), abs(point.level_dbm - level_dbm))).index
+
+    def distance(point: Point) -> tuple[bool, bool, float]:
+        over_db = point.level_dbm - level_dbm
+        return bool(point.problem), over_db > 1e-9, abs(over_db)
+
+    return min(own, key=distance).index
 
 
 def _movable_limits(run: Run, condition: Condition) -> list[dict[str, Any]]:
-    limits = run.plan.limits
-    keys = {"evm": "limits.evm_db", "aclr": "limits.aclr_db"}
-    if isinstance(limits.evm_db, dict):
-        keys["evm"] += f".{condition.modulation}"
-    return [
-        {"chart": name, "words": LIMITS[name].words, "key": keys[name], "value_db": bound_db}
-        for name, bound_db in limits.bounds(condition.modulation).items()
-        if name in keys
-    ]
+    """Also those that are dropped. One modulation's entry in a table of EVM limits cannot be dropped."""
+    limits, movable = run.plan.limits, []
+    for name in ("evm", "aclr"):
+        in_table = isinstance(getattr(limits, f"{name}_db"), dict)
+        movable.append(
+            {
+                "chart": name,
+                "words": LIMITS[name].words,
+                "key": f"limits.{name}_db" + (f".{condition.modulation}" if in_table else ""),
+                "value_db": limits.bounds(condition.modulation).get(name),
+                "droppable": not in_table,
+            }
+        )
+    return movable
+
+
+def _command(log: Path, overrides: Sequence[str]) -> str:
+    """To be pasted into a shell, in the folder where the viewer was started."""
+    name = str(log)
+    with contextlib.suppress(OSError, ValueError):
+        name = str(log.relative_to(Path.cwd()))
+    changes = (word for override in overrides for word in ("--set", override))
+    return shlex.join(["testbed", "analyze", f"./{name}" if name.startswith("-") else name, *changes])
 
 
 def _limit_in_sight(rows: Rows) -> Rows:
@@ -169,7 +191,7 @@ class Answers:
             "unfinished": run.status == "unfinished",
             "provisional": bool(log.unchecked),
             "cautions": tables.cautions(run),
-            "overrides": question.overrides,
+            "command": _command(log.path, question.overrides),
             "lost": [point.index for point in run.analyze() if point.problem],
             "conditions": [[each.slug, tables.title_of(run, each)] for each in tables.conditions(run)],
         }

@@ -42,7 +42,8 @@ def _stored_point(stored: dict[str, Any]) -> Point | None:
     """As the live run worked it out."""
     try:
         shares = json.loads(stored.get("shares", "{}"))
-        point = _POINT.validate_python(json.loads(stored["results"]) | {"shares": shares})
+        results = json.loads(stored["results"], parse_constant=int)  # which refuses NaN: no run stores one
+        point = _POINT.validate_python(results | {"shares": shares})
         return point if point.shares or point.problem else replace(point, shares=_as_one_part(point))
     except (KeyError, ValueError, TypeError, OverflowError):
         return None
@@ -78,7 +79,7 @@ class FollowedLog:
         self._stored: dict[int, dict[str, Any]] = {}
         self._session: dict[str, Any] = {}
         self._files: dict[str, object] = {}
-        self._looked_s = -float("inf")
+        self._seen, self._looked_s = False, -float("inf")
         self._opened: Run | None = None
         self._judged: tuple[object, Run] | None = None
 
@@ -96,10 +97,11 @@ class FollowedLog:
         try:
             if (files := self._files_now()) != self._files:
                 self._catch_up(files)
-                self._files, self.problem = files, ""
+                self._files, self.problem, self._seen = files, "", True
                 self.revision += 1
         except Exception as error:  # one bad log must not end the others' view
-            problem = "The log does not exist yet." if isinstance(error, FileNotFoundError) else why(error)
+            missing = "The log has been deleted or moved." if self._seen else "The log does not exist yet."
+            problem = missing if isinstance(error, FileNotFoundError) else why(error)
             if problem != self.problem:
                 self._forget("")
                 self.problem = problem

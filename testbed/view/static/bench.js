@@ -4,7 +4,8 @@ import { make, refill, signed } from "./dom.js";
 
 const clock = (time_s) => new Date(time_s * 1000).toLocaleTimeString([], { hour12: false });
 const onOff = (on) => (on ? "on" : "off");
-const lamp = (kind, text) => make("div", { className: `cell lamp ${kind}` }, text);
+const lamp = (kind, ...words) => make("div", { className: `cell lamp ${kind}` }, ...words);
+const ending = (status) => status.doing === "switching off";
 const cell = (kind, label, ...value) =>
   make("div", { className: `cell ${kind}`, title: label }, make("small", {}, label), ...value);
 const banner = (kind, ...parts) => make("div", { className: `banner ${kind}`, role: "alert" }, ...parts);
@@ -18,7 +19,9 @@ function duration(seconds) {
 function lamps({ state, status, words }) {
   if (state === "live") {
     const bias = status.bias_on === null ? "Bias: yours" : `Bias ${onOff(status.bias_on)}`;
-    return [lamp(status.rf_on ? "on" : "", `RF ${onOff(status.rf_on)}`), lamp(status.bias_on ? "on" : "", bias)];
+    // The next burst may have begun since this news, so a run that goes on never shows a plain "off".
+    const off = ending(status) ? lamp("", "RF off") : lamp("paused", "RF off", make("small", {}, "between bursts"));
+    return [status.rf_on ? lamp("on", "RF on") : off, lamp(status.bias_on ? "on" : "", bias)];
   }
   if (state === "unsafe") {
     return [lamp("alarm", /RF MAY STILL BE ON/.test(words) ? "RF MAY STILL BE ON" : "THE BENCH MAY NOT BE SAFE")];
@@ -30,7 +33,7 @@ function readings(status, live) {
   const { drain_v, drain_a, drain_limit_a, input_dbm, done, total, left_s } = status;
   const milliamps = (amps) => `${(amps * 1e3).toFixed(amps < 0.01 ? 1 : 0)} mA`;
   const drain = [drain_a === null ? "–" : milliamps(drain_a), drain_v !== null && `at ${drain_v.toFixed(1)} V`];
-  const left = live && left_s !== null ? `, about ${duration(left_s)} left` : "";
+  const left = live && left_s !== null && !ending(status) ? `, about ${duration(left_s)} left` : "";
   return [
     cell("reading", `Drain${drain_limit_a ? `, limit ${milliamps(drain_limit_a)}` : ""}`, drain.filter(Boolean).join(" ")),
     cell("reading", "Latest drive", input_dbm === null ? "–" : `${input_dbm.toFixed(1)} dBm`),
@@ -58,7 +61,7 @@ function margins({ status }, latest) {
 }
 
 function outcome({ succeeded, text, time_s, release }, dismiss) {
-  if (succeeded === null) return banner("warn", "Stopping: ", make("code", {}, "testbed off"), " is at work…");
+  if (succeeded === null) return banner("warn", "Stopping: ", make("code", {}, "testbed off"), " is at work. If that takes long, switch off by hand: RF, then drain, then gate.");
   if (!succeeded) {
     return banner("alarm", `STOP FAILED at ${clock(time_s)}. Switch off by hand: RF, then drain, then gate.\n${text}`);
   }
@@ -102,28 +105,29 @@ export class BenchStrip {
 
   showReply(reply) {
     this.reply = reply;
+    const { lost } = this;
     const { stop } = this.log.bench;
     const dismiss = (words) => make("button", { onclick: () => this.showReply({}) }, words);
-    refill(this.outcome, [reply, stop, this.dismissed], () => [
+    refill(this.outcome, [reply, stop, lost, this.dismissed], () => [
       reply.sent && banner("warn", "Stopping…"),
       reply.refused && banner("alarm", `NOTHING WAS STOPPED. ${reply.refused}`, dismiss("Dismiss")),
       reply.others &&
         banner(
           "warn",
-          `Nothing has been stopped yet. Another command (process ${reply.others.join(", ")}) now holds this bench.`,
+          `Nothing has been stopped yet, since it is another command (process ${reply.others.join(", ")}) that would be.`,
           make("button", { onclick: () => this.stop(reply.others) }, "Stop that one"),
           dismiss("Leave it"),
         ),
-      stop && !reply.sent && stop.time_s !== this.dismissed && outcome(stop, () => (this.dismissed = stop.time_s)),
+      stop && !reply.sent && !(lost && stop.succeeded) && stop.time_s !== this.dismissed && outcome(stop, () => (this.dismissed = stop.time_s)),
     ]);
   }
 
   // `lost` says why the page has no fresh word from the viewer, if it has none.
   show(log, lost) {
-    this.log = log;
+    Object.assign(this, { log, lost });
     const past = ["ended", "unsafe"].includes(log.bench.state);
     const bench = lost && !past ? { ...log.bench, state: "stale", words: "" } : log.bench;
-    const { state, status, words, guardian, no_stop } = bench;
+    const { state, status, words, guardian, no_stop, stop, others } = bench;
     this.element.className = `bench ${state}`;
     this.button.disabled = Boolean(no_stop);
     this.button.title = no_stop || "Does what `testbed off` does: ends the run, switches RF off, and takes the bias down.";
@@ -136,15 +140,17 @@ export class BenchStrip {
       state === "ended" && cell("wide", `Ended ${when}, with ${log.count} points and no fault in switching off. The bench is not watched now.`, words.split("\n")[0].split(":")[0]),
     ]);
     refill(this.margins, [status, log.latest], () => (status ? margins(bench, log.latest) : []));
-    const heard = state === "stale" && status ? ` The figures above are from ${clock(status.time_s)}. RF and the bias may be on.` : "";
-    refill(this.banners, [state, words, heard, lost, guardian, no_stop], () => [
+    const doubt = stop?.succeeded && !lost ? "" : " RF and the bias may be on.";
+    const heard = state === "stale" && status ? ` The figures above are from ${clock(status.time_s)}.${doubt}` : "";
+    refill(this.banners, [state, words, heard, lost, guardian, no_stop, others], () => [
+      others.length && banner("warn", `Another command (process ${others.join(", ")}) now holds this bench, so RF and the bias may be on.`),
       lost && banner("warn", make("b", {}, "Stale news. "), lost, heard),
       state === "stale" && !lost && banner("warn", make("b", {}, "Stale news. "), words, heard),
       ["starting", "unknown"].includes(state) && banner("", words),
       state === "ended" && log.status === "failed" && banner("warn", words),
       state === "unsafe" && banner("alarm", `The run ended ${when} with this:\n${words}`),
       ["live", "stale", "unsafe"].includes(state) && no_stop && banner("", no_stop),
-      guardian && banner(/MAY /.test(guardian) ? "alarm" : "", guardian),
+      guardian && !others.length && banner(/MAY /.test(guardian) ? "alarm" : "", guardian),
     ]);
     this.showReply(this.reply);
   }

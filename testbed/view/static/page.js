@@ -1,6 +1,6 @@
 // Asks the viewer for news a few times a second, and has each part of the page follow it.
 
-import { pause } from "./asking.js";
+import { parsed, pause } from "./asking.js";
 import { BenchStrip } from "./bench.js";
 import { byId, make, refill, say } from "./dom.js";
 import { Inside } from "./inside.js";
@@ -23,8 +23,8 @@ function showBenches() {
   const lost = Date.now() - heardAt > FRESH_MS ? LOST : "";
   state.logs.forEach((log, number) => {
     if (!strips[number]) byId("benches").append((strips[number] = new BenchStrip(number)).element, failure);
-    const { state: news, stop, no_stop } = log.bench;
-    const matters = ["live", "unsafe"].includes(news) || stop || (news !== "ended" && !no_stop);
+    const { state: news, stop, no_stop, others } = log.bench;
+    const matters = ["live", "unsafe"].includes(news) || stop || others.length || (news !== "ended" && !no_stop);
     strips[number].element.hidden = !matters && number !== (state.chosen ?? 0);
     strips[number].show(log, lost);
   });
@@ -55,8 +55,11 @@ function showLogs(before) {
   logs.forEach((now, number) => {
     const was = before[number];
     if (was?.run_id && was.run_id !== now.run_id) {
+      if (number === state.chosen) {
+        state.limits = {}; // they were another plan's
+        byId("replaced").hidden = !now.run_id;
+      }
       inside.forget(number);
-      if (number === state.chosen) byId("replaced").hidden = !now.run_id;
     }
     const drawn = number === state.chosen || byId("others").checked;
     if (drawn && was && "revision" in was && was.revision !== now.revision) sweep.refresh();
@@ -74,14 +77,18 @@ for (;;) {
   // The news is as old as the question, however long its answer took.
   const askedAt = Date.now();
   const news = await fetch("news", { signal: AbortSignal.timeout(2 * FRESH_MS) })
-    .then((reply) => reply.json())
+    .then(parsed)
     .catch(() => null);
   if (news) {
     const before = state.logs;
     [state.logs, heardAt] = [news.logs, askedAt];
     say(failure, news.failure);
     showBenches();
-    showLogs(before);
+    try {
+      showLogs(before);
+    } catch (error) {
+      reportError(error); // the bench's news must go on
+    }
   }
   await pause(state.chosen === null && performance.now() < FRESH_MS ? POLL_MS / 6 : POLL_MS);
 }

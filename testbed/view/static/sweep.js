@@ -27,9 +27,12 @@ export class Sweep {
     this.inside.refresh();
   }
 
+  // Null drops the limit. One that cannot be dropped goes back to the plan's.
   moveLimit(chart, value_db) {
-    const limit = this.found.limits.find((each) => each.chart === chart);
-    if (Number.isFinite(value_db)) this.moveLimits({ ...this.state.limits, [limit.key]: value_db });
+    const { key, droppable } = this.found.limits.find((each) => each.chart === chart);
+    const limits = { ...this.state.limits, [key]: value_db };
+    if (value_db === null && !droppable) delete limits[key];
+    this.moveLimits(limits);
   }
 
   async load() {
@@ -51,7 +54,7 @@ export class Sweep {
   clear(log, reason) {
     this.shown = null;
     say(byId("trouble"), "");
-    return this.show(log, { answer: reason, cautions: [], overrides: [], lost: [], conditions: [] });
+    return this.show(log, { answer: reason, cautions: [], lost: [], conditions: [] });
   }
 
   async show(log, found) {
@@ -87,9 +90,8 @@ export class Sweep {
   }
 
   showProgress() {
-    const { label, count, unchecked } = this.state.logs[this.state.chosen];
-    const { provisional, overrides = [] } = this.found ?? {};
-    const command = ["testbed analyze", label, ...overrides.map((each) => `--set ${each}`)].join(" ");
+    const { count, unchecked } = this.state.logs[this.state.chosen];
+    const { provisional, command } = this.found ?? {};
     refill(byId("basis"), [this.shown, command, provisional && [count, unchecked]], () => {
       if (provisional) return [`Provisional: as the run stored it. Analysing afresh, ${count - unchecked} of ${count} points…`];
       return this.shown ? ["As given by ", make("code", {}, command)] : [];
@@ -111,15 +113,19 @@ export class Sweep {
     select.value = condition;
     refill(byId("limits"), limits.map(({ key }) => key), () =>
       limits.map(({ chart, words }) => {
-        const input = make("input", { type: "number", step: 0.1, id: `limit-${chart}` });
-        input.onchange = () => this.moveLimit(chart, input.valueAsNumber);
-        const title = `The ${words} limit in dB. Type it here, or drag its line.`;
+        const input = make("input", { type: "number", step: 0.1, placeholder: "none", id: `limit-${chart}` });
+        input.onchange = () => {
+          if (input.validity.badInput) return;
+          if (!input.value) input.blur(); // so that it is given whatever limit then holds
+          this.moveLimit(chart, input.value ? input.valueAsNumber : null);
+        };
+        const title = `The ${words} limit in dB. Type it here, or drag its line. Leave it empty for none.`;
         return make("label", { title }, `${words} at ${chart === "evm" ? "most" : "least"} `, input, " dB");
       }),
     );
     for (const { chart, value_db } of limits) {
       const input = byId(`limit-${chart}`);
-      if (document.activeElement !== input) input.value = value_db;
+      if (document.activeElement !== input) input.value = value_db ?? "";
     }
   }
 
