@@ -71,7 +71,6 @@ def _measure_all(
         if isinstance(error, NoSignalError) or (hopeless and not record.burst.overrange):
             raise InstrumentError(f"receiver: point {index} ({setting}): {error}")
         control.alive()
-    watch.require_quiet()
     control.news.tell(done=len(order.points), total=len(order.points), left_s=0.0)
     progress(len(order.points), len(order.points), "done")
     return sorted(order.points, key=lambda point: point.index)

@@ -49,11 +49,11 @@ class Watch:
         control.recurring = set(flight.signals.values())
 
     def _new_silence(self) -> Silence:
-        return Silence(self._control, lambda burst, problem: self._stopped(burst, None, [problem]))
-
-    def require_quiet(self) -> None:
-        """That the last burst has not left the amplifier oscillating. A run ends with this."""
-        self._silence.require_quiet()
+        # Noise that is subtracted from a figure has to be that point's own.
+        shares = not self._flight.setup.require_plan().analysis.noise_correction
+        return Silence(
+            self._control, lambda burst, problem: self._stopped(burst, None, [problem]), shares=shares
+        )
 
     @property
     def _history(self) -> list[Seen]:
@@ -68,17 +68,13 @@ class Watch:
         control, flight, wanted = self._control, self._flight, (setting.drain_v, setting.quiescent_a)
         first = (signal or flight.signals[setting.waveform, setting.modulation], setting.frequency_hz)
         if wanted != self._biased_for or control.needs_bias_down(*first):
-            self.require_quiet()
             control.bias_up(flight.chain, flight.drives, swept_bias(flight.setup.bench.bias, *wanted), first)
             self._biased_for, self._place = wanted, None
 
     def _load(self, signal: Signal, setting: Setting) -> None:
         self.bias_for(setting, signal)
-        if moves := (place := carrier_and_bias(setting)) != self._place:
-            self.require_quiet()  # while the receiver still listens there
         self._control.load(signal, setting.frequency_hz)
-        self.require_quiet()
-        if moves:
+        if (place := carrier_and_bias(setting)) != self._place:
             self._place, self._visit, self._silence = place, [], self._new_silence()
             self._leakages[place] = self._measure_leakage(signal)
 
@@ -135,7 +131,7 @@ class Watch:
         self._protect_receiver(drive)
         burst, seen = ranged_burst(control, input_dbm, duration_s, capturing, judge), self._history[-1]
         floor_dbm = seen.noise_dbm + db(burst.sample_rate_hz / signal.likeness.width_hz)
-        burst = self._silence.after(burst, seen, duration_s, floor_dbm, f"{self._place} {setting.repeat}")
+        burst = self._silence.after(burst, duration_s, floor_dbm, f"{self._place} {setting.repeat}")
         self._require_clear_of_leakage(burst)
         return self._leakages[self._place].off_the_sensor(burst)
 
@@ -196,7 +192,6 @@ class Watch:
         if problems:
             raise self._stopped(burst, seen, problems)
         self._remember(seen)
-        self._silence.note(burst, seen)
         self._note_doubts(seen, checks.highest_gain_db())
         return seen
 
