@@ -106,7 +106,7 @@ class RadioSource(Source, Protocol):
 
 @runtime_checkable
 class StoringSource(Source, Protocol):
-    """A source with room for several waveforms. It deletes them when it is closed."""
+    """A source with room for several waveforms. It deletes them when it is closed, if that is quick."""
 
     def load_and_keep(self, samples: Complex, sample_rate_hz: float, frequency_hz: float) -> None:
         """As ``load``, for a waveform that will be played again: it is uploaded once, if memory allows."""

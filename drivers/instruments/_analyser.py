@@ -26,7 +26,7 @@ class Analyser(ScpiReceiver):
         self._max_samples = settings.max_samples
 
     def check(self, frequency_hz: float, sample_rate_hz: float, duration_s: float) -> None:
-        self._keep("prepared", self._prepare)  # the limits are those of the IQ mode
+        self._keep_prepared(self._prepare)  # the limits are those of the IQ mode
         self._check_tuning(frequency_hz, sample_rate_hz)
         # Only tuning shows which commands, rates and bandwidth this unit has.
         tuning = (frequency_hz, sample_rate_hz)

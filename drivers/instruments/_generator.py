@@ -1,7 +1,9 @@
 """What vector signal generators have in common: the order of steps that keeps the output safe."""
 
 import hashlib
+import logging
 import math
+import re
 from abc import ABC, abstractmethod
 from contextlib import suppress
 
@@ -12,11 +14,14 @@ from drivers.context import Context
 from drivers.instruments._memory import Catalogue, Memory
 from drivers.roles import InstrumentError, UnsupportedError
 from drivers.scpi.instrument import ScpiInstrument
-from drivers.scpi.session import ScpiSettings, Value, queries_of
+from drivers.scpi.session import RefusedError, ScpiSettings, Value, queries_of
 from drivers.settings import SourceSettings
 from waveforms.arrays import Complex
 
+_log = logging.getLogger("testbed")
 _FEWEST_SAMPLES = 512
+_TIDYING_S = 1.0  # `testbed off` kills a run that is silent for twice as long
+_NO_SUCH_FILE = re.compile(r"^-256\b|not found", re.IGNORECASE)
 MARK = "([0-9A-F]{16})"  # in a file's name. It follows from the content, so no other waveform can pass for this one
 
 
@@ -33,7 +38,8 @@ class Generator(ScpiInstrument, ABC):
     _ceiling: str
     _clock: str
     _arb_state: str
-    _selection: str  # the query that shows which waveform is selected
+    _selection: tuple[str, ...]  # the query that shows which waveform is selected, if it has one
+    _reads_content = False  # that query shows a file's content, so a file can be overwritten under any name
     _peak_queries: tuple[str, ...] = ()  # of _confirm_peak
 
     def __init__(self, settings: GeneratorSettings, context: Context, name: str) -> None:
@@ -43,6 +49,9 @@ class Generator(ScpiInstrument, ABC):
         self._level_dbm: float | None = None
         self._used = False
         self._memory = Memory()
+        self._deletes = True  # until it has refused to
+        self._only_file: str | None = None  # the mark of the file that is then overwritten
+        self._loaded: tuple[Complex, float, bool] | None = None  # as given to _play
         self._sign = ""  # what the answer to _selection holds while the loaded waveform is selected
         self._highest_peak_dbm = -math.inf  # that has been set at this carrier
 
@@ -59,8 +68,8 @@ class Generator(ScpiInstrument, ABC):
         """Store these samples, whose peak magnitude is 1."""
 
     @abstractmethod
-    def _select(self, mark: str, samples: Complex, sample_rate_hz: float) -> None:
-        """Leave them playing with RF off, and read back that it is they."""
+    def _select(self, mark: str, samples: Complex, sample_rate_hz: float, refusable: bool) -> None:
+        """Leave them playing with RF off, and read back that it is they. ``refusable`` is for ``running``."""
 
     @abstractmethod
     def _deletion(self, mark: str) -> str:
@@ -75,8 +84,7 @@ class Generator(ScpiInstrument, ABC):
         """Check the level just set against what else the generator can tell."""
 
     @abstractmethod
-    def _switching_on(self) -> list[str]:
-        """The commands."""
+    def _switch_on(self) -> None: ...
 
     def check(self, frequency_hz: float, sample_rate_hz: float, samples: int, peak_dbm: float) -> None:
         self._check_signal(frequency_hz, sample_rate_hz, samples)
@@ -129,26 +137,34 @@ class Generator(ScpiInstrument, ABC):
             self._highest_peak_dbm = -math.inf
         self._crest_db = self._level_dbm = None
         self._state, self._used = {}, True
-        self._keep("prepared", self._start_afresh)
+        self._keep_prepared(self._start_afresh)
         self._check_signal(frequency_hz, sample_rate_hz, len(samples))  # a preset may have moved the limits
         if level_dbm is None or level_dbm + crest_db > self._highest_peak_dbm:
             self._park()  # the old level under a new crest factor could be out of range
         self._scpi.ensure(self._frequency, carrier_hz)
         period = np.tile(np.asarray(samples, np.complex128) / peak, _repeats(len(samples)))
         self._play(period, sample_rate_hz, again)
-        self._crest_db = crest_db
+        self._crest_db, self._loaded = crest_db, (period, sample_rate_hz, again)
         self._state |= {"frequency_hz": carrier_hz, "sample_rate_hz": sample_rate_hz, "samples": len(period)}
 
     def _play(self, period: Complex, sample_rate_hz: float, again: bool) -> None:
         content = hashlib.sha256(period.tobytes() + float(sample_rate_hz).hex().encode())
         mark = content.hexdigest()[:16].upper()
-        if missing := mark not in self._memory.held:
-            self._delete(self._memory.to_evict(len(period), self._catalogue()) if self._memory.held else [])
-        self._memory.use(mark, len(period), again)  # first, since an upload that fails may leave a file
         try:
-            if missing:
-                self._upload(mark, period, sample_rate_hz)
-            self._select(mark, period, sample_rate_hz)
+            if mark in self._memory.held:
+                with suppress(RefusedError):  # someone may have deleted it
+                    self._select(self._only_file or mark, period, sample_rate_hz, refusable=True)
+                    self._memory.use(mark, len(period), again)
+                    return
+                del self._memory.held[mark]
+            if self._memory.held and self._deletes:
+                self._delete(self._memory.to_evict(len(period), self._catalogue()))
+            if self._only_file:
+                self._stop_playing()
+                self._memory.held.clear()
+            self._memory.use(mark, len(period), again)  # first, since an upload that fails may leave a file
+            self._upload(self._only_file or mark, period, sample_rate_hz)
+            self._select(self._only_file or mark, period, sample_rate_hz, refusable=False)
         except BaseException:
             self._scpi.distrust()  # so that the next load starts afresh, whatever cut this one short
             raise
@@ -162,7 +178,7 @@ class Generator(ScpiInstrument, ABC):
             self._scpi.run(f"{self._arb_state} 1")
 
     def _require_selected(self, sign: str) -> None:
-        found, self._sign = self._scpi.query(self._selection), sign
+        found, self._sign = self._scpi.query(self._selection[0]), sign
         what = f"its waveform reads {found[:80]}, which is not the file just sent or selected"
         self._scpi.require(sign.upper() in found.upper(), what, "Check its free memory, and its front panel.")
 
@@ -171,12 +187,25 @@ class Generator(ScpiInstrument, ABC):
             self._stop_playing()  # a file that is playing cannot be deleted
         for mark in marks:
             self._memory.held.pop(mark, None)
-            self._scpi.run(self._deletion(mark))
+            try:
+                with self._scpi.running(self._deletion(mark), refusable=True):
+                    pass
+            except RefusedError as error:
+                if not _NO_SUCH_FILE.search(error.reported):
+                    self._give_up_deleting(mark, error)
+                    return
+
+    def _give_up_deleting(self, mark: str, error: RefusedError) -> None:
+        """The file that would not go is the one to overwrite, since that takes no more room."""
+        self._deletes, self._only_file = False, mark if self._reads_content else None
+        instead = "one file is overwritten from now on" if self._reads_content else "its memory may fill"
+        _log.warning("%s. It cannot delete waveforms, so %s; delete what is left by hand", error, instead)
 
     def _delete_all(self) -> None:
         """All of ours, which includes what a killed run has left."""
-        catalogue = self._catalogue()
-        self._delete(catalogue.marks if catalogue else list(self._memory.held))
+        if self._deletes:
+            catalogue = self._catalogue()
+            self._delete(catalogue.marks if catalogue else list(self._memory.held))
         self._memory.held.clear()
 
     def _start_afresh(self) -> None:
@@ -208,19 +237,19 @@ class Generator(ScpiInstrument, ABC):
         if self._level_dbm is None:
             raise self._scpi.error("RF on needs a waveform and a level", "Set them first.")
         # Someone may have touched the front panel since they were set.
+        if self._loaded and not self._selection:
+            self._play(*self._loaded)
         signal = {self._frequency: self._state["frequency_hz"], self._clock: self._state["sample_rate_hz"]}
         signal |= self._playing()
         level = {self._level_offset: 0, self._level: self._level_dbm}
-        with self._scpi.together(*queries_of(signal | level), self._selection):
+        with self._scpi.together(*queries_of(signal | level), *self._selection):
             self._scpi.verify(signal)
-            self._require_selected(self._sign)
+            if self._selection:
+                self._require_selected(self._sign)
             with self._scpi.strict():
                 self._scpi.verify(level)
-        *first, last = self._switching_on()
-        for command in first:
-            self._scpi.run(command, rf_on=True)
-        with self._scpi.running(last, f"{self._output}?", rf_on=True):
-            self._scpi.verify({self._output: True})
+        self._switch_on()
+        self._scpi.verify({self._output: True})
 
     def faults(self) -> int:
         """None: the waveform plays from the generator's own memory."""
@@ -237,12 +266,17 @@ class Generator(ScpiInstrument, ABC):
     def leave_stored(self) -> None:
         self._used = False
 
+    def _tidy(self) -> None:
+        """Undo, with RF off, what would surprise the next user."""
+        self._delete_all()
+
     def close(self) -> None:
         try:
             if self._used and self._scpi.connected:
                 with suppress(InstrumentError):  # a courtesy; the transcript shows a failure
+                    self._scpi.finish_within(_TIDYING_S)
                     self.rf_off()
-                    self._delete_all()
+                    self._tidy()
         finally:
             super().close()
 

@@ -38,7 +38,7 @@ class ScpiReceiver(ScpiInstrument, ABC):
     def _capture(self, frequency_hz: float, sample_rate_hz: float, duration_s: float) -> Capture: ...
 
     def tune(self, frequency_hz: float, sample_rate_hz: float) -> None:
-        self._keep("prepared", self._prepare)
+        self._keep_prepared(self._prepare)
         self._check_tuning(frequency_hz, sample_rate_hz)
         tuning = (frequency_hz, sample_rate_hz)
         self._keep("tuning", lambda: self._apply_tuning(*tuning), tuning)
@@ -47,7 +47,7 @@ class ScpiReceiver(ScpiInstrument, ABC):
     def set_range(self, peak_dbm: float) -> float:
         if math.isnan(peak_dbm):
             raise ValueError(f"{self._name}: the expected peak is not a number")
-        self._keep("prepared", self._prepare)
+        self._keep_prepared(self._prepare)
         # Read back even if it is the one in force, since someone may have touched the front panel.
         self._state["full_scale_dbm"] = self._apply_range(min(max(peak_dbm, -100), 100))
         self._scpi.applied[f"{self._name} range"] = self._peak_dbm = peak_dbm

@@ -74,7 +74,7 @@ class Scope(ScpiReceiver):
 
     def check(self, frequency_hz: float, sample_rate_hz: float, duration_s: float) -> None:
         # Memory and rate depend on options and on the channels in use, so the record is tried out.
-        self._keep("prepared", self._prepare)
+        self._keep_prepared(self._prepare)
         self._check_tuning(frequency_hz, sample_rate_hz)
         self._plan(frequency_hz, sample_rate_hz, duration_s)
 

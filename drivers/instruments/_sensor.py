@@ -30,12 +30,12 @@ class Sensor(ScpiInstrument, ABC):
 
     def check(self, frequency_hz: float) -> None:
         """Raise unless it can be set up for this carrier. No reading is taken."""
-        self._keep("prepared", self._prepare)
+        self._keep_prepared(self._prepare)
         self._require_hz("a carrier", frequency_hz, "SENS:FREQ")
         self._keep("frequency", lambda: self._tune(frequency_hz), frequency_hz)
 
     def zero(self) -> None:
-        self._keep("prepared", self._prepare)
+        self._keep_prepared(self._prepare)
         self._scpi.run("CAL:ZERO:AUTO ONCE", self._settings.zero_s)
         self._state["zeroed"] = True
 

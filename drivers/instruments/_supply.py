@@ -1,7 +1,6 @@
 """What SCPI supplies have in common: polarity, ranges, and settings that are read back."""
 
 from abc import ABC, abstractmethod
-from contextlib import nullcontext
 
 from pydantic import Field
 
@@ -63,6 +62,7 @@ class ScpiSupply(ScpiInstrument, ABC):
         self._require("a current", current_a, 0, self._most("CURR"), "A", f"Check channel = {self._channel}.")
 
     def check(self, voltage_v: float, current_a: float) -> None:
+        self._scpi.try_joining()
         self._check_voltage(voltage_v)
         self._check_current(current_a)
         if ties := self._ties():
@@ -72,13 +72,9 @@ class ScpiSupply(ScpiInstrument, ABC):
             )
 
     def _program(self, quantity: str, value: float) -> float:
-        scpi = self._scpi
-        scpi.write(command := self._address(quantity, f"{value + 0.0:.4f}"))
-        with (
-            scpi.together(*scpi.error_queries, self._address(f"{quantity}?")) if scpi.joins else nullcontext()
-        ):
-            scpi.raise_errors(command)
-            found = scpi.number(self._address(f"{quantity}?"))
+        # Nothing is joined here, since a shutdown comes this way.
+        self._scpi.command(self._address(quantity, f"{value + 0.0:.4f}"))
+        found = self._scpi.number(self._address(f"{quantity}?"))
         near = abs(found - value) <= _TOLERANCE[quantity]
         self._scpi.require(near, f"{quantity} of output {self._channel} reads {found:g}, not {value:g}")
         return found

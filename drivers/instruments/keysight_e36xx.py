@@ -26,7 +26,7 @@ class KeysightE36xx(ScpiSupply):
         super().__init__(settings, context, name)
         self._one_switch = self._model == "E3631A"
         if self._one_switch:  # each of its questions follows a selection
-            self._scpi.joins = False
+            self._scpi.may_join = False
         self._held_v: float | None = None  # what to give once switched on, as the amplifier sees it
         # Outputs that are on although at 0 V, known to every driver of this supply.
         self._live: set[int] = self._scpi.notes.setdefault("live outputs", set())

@@ -12,6 +12,7 @@ from drivers.scpi.session import Dialect, Value, queries_of
 from waveforms.arrays import Complex, Real
 
 _FULL_SCALE = 32767
+_SELECTION = ":RAD:ARB:WAV?"
 
 
 class MxgSettings(GeneratorSettings):
@@ -28,13 +29,14 @@ class KeysightMxg(Generator):
     )
     _output, _frequency, _clock = ":OUTP", ":FREQ", ":RAD:ARB:SCL:RATE"
     _level, _level_offset, _ceiling = ":POW", ":POW:OFFS", ":POW:USER:MAX"
-    _arb_state, _selection = ":RAD:ARB:STAT", ":RAD:ARB:WAV?"
+    _arb_state = ":RAD:ARB:STAT"
 
     def __init__(self, settings: MxgSettings, context: Context, name: str) -> None:
         super().__init__(settings, context, name)
         self._scaling_percent = settings.runtime_scaling_percent
         self._protects = settings.search_protection is not False
         self._reference = "RMS"
+        self._selection, self._selection_tried = (), False
 
     def _ceiling_under_dbm(self, peak_dbm: float) -> float | None:
         ceiling_dbm = self._scpi.optional_number(f"{self._ceiling}?")
@@ -69,18 +71,24 @@ class KeysightMxg(Generator):
         self._scpi.upload(f":MMEM:DATA {_file(mark)},", codes.astype(">i2").tobytes())
         self._scpi.command(f":RAD:ARB:HEAD:RMS {_file(mark)},{_rms(codes):.8f}")
 
-    def _select(self, mark: str, samples: Complex, sample_rate_hz: float) -> None:
+    def _select(self, mark: str, samples: Complex, sample_rate_hz: float, refusable: bool) -> None:
         scpi, rms, header = self._scpi, _rms(_codes(samples)), f":RAD:ARB:HEAD:RMS? {_file(mark)}"
         scaling, modulation = ":RAD:ARB:RSC", ":OUTP:MOD"
         queries = queries_of([self._clock, scaling, self._arb_state, modulation])
-        with scpi.running(f":RAD:ARB:WAV {_file(mark)}", *queries, header, self._selection):
+        with scpi.running(
+            f":RAD:ARB:WAV {_file(mark)}", *queries, header, *self._selection, refusable=refusable
+        ):
             scpi.ensure(self._clock, sample_rate_hz)  # a selection may bring settings of its own
             scpi.ensure(scaling, self._scaling_percent)
             self._start_playing()
             scpi.ensure(modulation, True)
             same = math.isclose(found := scpi.number(header), rms, rel_tol=2e-3)
             scpi.require(same, f"the waveform's header gives an RMS of {found:g}, not {rms:g}")
-            self._require_selected(f"FRFDM_{mark}")
+            if not self._selection_tried:  # only now, since with nothing selected it may give no answer
+                self._selection = (_SELECTION,) if scpi.optional(_SELECTION) else ()
+                self._selection_tried = True
+            if self._selection:
+                self._require_selected(f"FRFDM_{mark}")
         self._state["search_reference"] = self._reference
         self._state |= {"header_rms": found, "runtime_scaling_percent": self._scaling_percent}
 
@@ -90,8 +98,9 @@ class KeysightMxg(Generator):
     def _confirm_peak(self, peak_dbm: float) -> None:
         """It cannot report its peak. The header's RMS, on which the level rests, was read back."""
 
-    def _switching_on(self) -> list[str]:
-        return [":OUTP 1", ":POW:ALC:SEAR ONCE"]
+    def _switch_on(self) -> None:
+        self._scpi.run(":OUTP 1", rf_on=True)
+        self._scpi.run(":POW:ALC:SEAR ONCE", rf_on=True)
 
 
 def _file(mark: str) -> str:

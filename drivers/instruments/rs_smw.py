@@ -28,13 +28,14 @@ class RsSmw(Generator):
     DIALECT = Dialect(
         "an R&S SMW, SMBV, SMM, SMCV or SGT", r"Rohde ?& ?Schwarz,(SM(W|BV|M|CV)|SGT)\d", joins_queries=True
     )
+    _reads_content = True
 
     def __init__(self, settings: SmwSettings, context: Context, name: str) -> None:
         self._source = source = f"SOUR{settings.path}"
         self._preset = "*RST" if settings.preset == "all" else f"{source}:PRES"
         self._arb = f"{source}:BB:ARB"
         self._directory, self._prefix = settings.directory, f"frfdm{settings.path}_"
-        self._arb_state, self._selection = f"{self._arb}:STAT", f"{self._arb}:WAV:TAG? 'comment'"
+        self._arb_state, self._selection = f"{self._arb}:STAT", (f"{self._arb}:WAV:TAG? 'comment'",)
         self._peak_queries = (f"{source}:POW:PEP?",)
         self._output, self._frequency, self._clock = (
             f"OUTP{settings.path}",
@@ -84,12 +85,14 @@ class RsSmw(Generator):
             f"MMEM:DATA {self._file(mark)},", encode_wv(samples, sample_rate_hz, _comment(samples))
         )
 
-    def _select(self, mark: str, samples: Complex, sample_rate_hz: float) -> None:
+    def _select(self, mark: str, samples: Complex, sample_rate_hz: float, refusable: bool) -> None:
         scpi, arb = self._scpi, self._arb
         sequence, modulator = f"{arb}:TRIG:SEQ", f"{self._source}:IQ:STAT"
         file = {f"{arb}:WAV:POIN": len(samples), self._clock: sample_rate_hz}
         queries = queries_of([sequence, self._arb_state, modulator, *file])
-        with scpi.running(f"{arb}:WAV:SEL {self._file(mark)}", *queries, self._selection):
+        with scpi.running(
+            f"{arb}:WAV:SEL {self._file(mark)}", *queries, *self._selection, refusable=refusable
+        ):
             scpi.ensure(sequence, "AUTO")
             self._start_playing()
             scpi.ensure(modulator, True)
@@ -108,8 +111,8 @@ class RsSmw(Generator):
             raise self._scpi.error(what, "Check that nothing is added to its baseband.")
         self._state["peak_dbm"] = found_dbm
 
-    def _switching_on(self) -> list[str]:
-        return [f"{self._output} 1"]
+    def _switch_on(self) -> None:
+        self._scpi.run(f"{self._output} 1", rf_on=True)
 
 
 def _comment(samples: Complex) -> str:

@@ -6,6 +6,7 @@ is never taken for the next answer. Nothing is ever resent from here.
 """
 
 import logging
+import math
 import re
 import threading
 import time
@@ -45,7 +46,7 @@ class Dialect:
     serial_terminator: str = "\n"
     terminator: str = "\n"  # on every other link
     common_commands: bool = True  # False if it may have none of IEEE 488.2 but *IDN?, and that in any form
-    joins_queries: bool = False  # it answers several in one message, on one line
+    joins_queries: bool = False  # it should answer several in one message, on one line; see try_joining
 
 
 @dataclass
@@ -69,6 +70,7 @@ class Connection:
             raise self._named("another kind of instrument has this address", "Check the bench file.")
         self._connection.users += 1
         self._closed = False
+        self._deadline_s: float | None = None
         try:
             with self._exchange("*IDN?"):
                 self._require_kind(self.identity)
@@ -118,6 +120,19 @@ class Connection:
             if link := self._connection.link:
                 link.close(abort=not self._connection.trusted)
 
+    def finish_within(self, budget_s: float) -> None:
+        """For a courtesy before ``close``: every exchange from here on fails unless it ends in this time."""
+        self._deadline_s = time.monotonic() + budget_s
+
+    def _in_time(self, link: Link, wait_s: float = math.inf) -> float:
+        """As much of this wait as the deadline leaves."""
+        if self._deadline_s is None:
+            return wait_s
+        if (left_s := self._deadline_s - time.monotonic()) <= 0:
+            raise TimeoutError
+        link.shorten_timeout(left_s)
+        return min(wait_s, left_s)
+
     def distrust(self) -> None:
         connection = self._connection
         link, connection.link, connection.trusted = connection.link, None, False
@@ -165,6 +180,8 @@ class Connection:
     def _exchange(self, command: str) -> Iterator[Link]:
         if self._closed:
             raise self._named("the driver has been closed", "Open it again.")
+        if self._deadline_s is not None and not self.connected:
+            raise self._named("there is no time to connect again", "")
         connection = self._connection
         with connection.lock:
             doing = command
@@ -230,19 +247,21 @@ class Connection:
             raise self.error(f"{identity!r} is not {self._dialect.kind}", IDENTITY_ADVICE)
 
     def _send(self, link: Link, command: str) -> None:
+        self._in_time(link)
         self._note(f"> {command}")
         ending = self._dialect.serial_terminator if link.is_serial else self._dialect.terminator
         link.write((command + ending).encode("ascii"), lambda done: None)
 
     def _receive(self, link: Link, extra_s: float = 0.0) -> str:
+        self._in_time(link)
         return self._heard(
             link.read_line(extra_s).strip() or link.read_line(extra_s).strip()
         )  # a block's newline
 
     def _reply_within(self, link: Link, wait_s: float) -> str | None:
-        line = link.line_within(wait_s)
+        line = link.line_within(self._in_time(link, wait_s))
         if line is not None and not line.strip():
-            line = link.line_within(wait_s)
+            line = link.line_within(self._in_time(link, wait_s))
         return None if line is None else self._heard(line.strip())
 
     def _heard(self, line: bytes) -> str:

@@ -52,6 +52,10 @@ class ScpiInstrument:
             apply()
             self._scpi.applied[key] = value
 
+    def _keep_prepared(self, prepare: Callable[[], object]) -> None:
+        self._scpi.try_joining()
+        self._keep("prepared", prepare)
+
     def _limit(self, query: str) -> float:
         """A number that does not change, asked for once."""
         if query not in self._limits:

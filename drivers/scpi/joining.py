@@ -10,8 +10,13 @@ from collections.abc import Iterator, Sequence
 
 from drivers.context import Context
 from drivers.scpi.connection import Connection, Dialect, ScpiSettings
+from drivers.scpi.link import Link
 
 JOINING_ADVICE = "If it cannot answer several questions in one message, set join_queries = false."
+_TRIAL_QUERIES = 8  # as many as any driver joins
+_TRIAL_S = 1.0
+_REPORTED_ERROR = re.compile(r'[+-]?[1-9]\d*\s*,\s*"[^",]*[A-Za-z]')
+_CLEARED_BY_READING = re.compile(r"(EVENT?|ESR)\?", re.IGNORECASE)
 _ANSWER = re.compile(r"""(?:"[^"]*"|'[^']*'|[^;])+""")
 
 
@@ -27,11 +32,53 @@ def split(reply: str) -> list[str]:
 
 class Joining(Connection):
     def __init__(self, settings: ScpiSettings, context: Context, name: str, dialect: Dialect) -> None:
-        self.joins = dialect.joins_queries and not settings.any_identity
+        self.may_join = dialect.joins_queries and not settings.any_identity
         if settings.join_queries is not None:
-            self.joins = settings.join_queries
+            self.may_join = settings.join_queries and dialect.common_commands
         self._answers: list[tuple[str, str]] = []  # that came together, and have yet to be asked for
         super().__init__(settings, context, name, dialect)
+
+    @property
+    def joins(self) -> bool:
+        return self.may_join and bool(self.notes.get("joins"))
+
+    def try_joining(self) -> None:
+        """Nothing is joined until this has succeeded. It is tried once, and empties the error queue.
+
+        It may take a second, so it belongs before an output goes on, and never in the way of switching one off.
+        """
+        if not self.may_join or "joins" in self.notes:
+            return
+        message = join((self.error_queries or ("*STB?",)) * _TRIAL_QUERIES)
+        with self._exchange(message) as link:
+            self._send(link, message)
+            reply = self._reply_within(link, min(self._settings.timeout_s, _TRIAL_S))
+            if not (whole := len(split(reply or "")) == _TRIAL_QUERIES):
+                self._catch_up(link, _TRIAL_QUERIES)
+        self.notes["joins"] = whole
+
+    def _catch_up(self, link: Link, lines: int) -> None:
+        """Pass over answers that come late or on lines of their own, and the errors that joining has caused."""
+        self._note("! it does not answer joined questions in full")
+        self._send(link, "*IDN?")
+        if not any(self._receive(link) == self.identity for _ in range(lines + 1)):
+            raise EOFError("its replies are out of step")
+        self._send(link, "*CLS")
+
+    def _ask_singly(self, queries: Sequence[str], reply: str) -> None:
+        """After a short reply. Joining is given up, unless the fault lies with one of the questions."""
+        message = join(queries)
+        with self._exchange(message) as link:
+            self._catch_up(link, len(queries))
+        for query in queries:
+            with self._exchange(query) as link:
+                answer = self._ask_or_none(link, query, self._settings.timeout_s)
+            if answer is None:
+                raise self.error(f"{query} gets no answer")
+        self.notes["joins"] = False
+        # An error or an overload shows only once, so asking again would hide it.
+        if any(map(_REPORTED_ERROR.match, split(reply))) or _CLEARED_BY_READING.search(message):
+            raise self.error(f"{message} was answered with {reply[:200]!r}", JOINING_ADVICE)
 
     def write(self, command: str) -> None:
         """Send without looking at the error queue. The caller has to confirm the effect."""
@@ -72,10 +119,11 @@ class Joining(Connection):
         if not self.joins or len(due) < 2:
             yield
             return
-        reply = self.query(message := join(due))
-        if len(answers := split(reply)) != len(due):
-            raise self.error(f"{message} was answered with {reply[:200]!r}", JOINING_ADVICE)
-        self._answers += zip(due, answers, strict=True)
+        reply = self.query(join(due))
+        if len(answers := split(reply)) == len(due):
+            self._answers += zip(due, answers, strict=True)
+        else:
+            self._ask_singly(due, reply)
         try:
             yield
         finally:

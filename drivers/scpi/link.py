@@ -105,6 +105,10 @@ class Link:
         self._resource.send_end = ends
         return message[last:]
 
+    def shorten_timeout(self, timeout_s: float) -> None:
+        self._timeout_s = min(self._timeout_s, timeout_s)
+        self._resource.timeout = _milliseconds(self._timeout_s)
+
     def line_within(self, wait_s: float) -> bytes | None:
         """None if there is silence, after which the link can still be used."""
         try:

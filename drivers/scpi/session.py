@@ -20,6 +20,14 @@ OPERATION_COMPLETE, _ERROR_EVENTS = 0x01, 0x3C  # in *ESR?
 _OPTIONAL_S = 2.0  # for an answer that may never come
 
 
+class RefusedError(InstrumentError):
+    """The instrument has declined a command, and is otherwise as it was."""
+
+    def __init__(self, message: str, reported: str = "") -> None:
+        super().__init__(message)
+        self.reported = reported
+
+
 class Session(Joining):
     def optional(self, query: str) -> str | None:
         """The reply, or None from a model or firmware that lacks the query."""
@@ -174,16 +182,30 @@ class Session(Joining):
 
     @contextlib.contextmanager
     def running(
-        self, command: str, *queries: str, duration_s: float = 0.0, rf_on: bool = False
+        self,
+        command: str,
+        *queries: str,
+        duration_s: float = 0.0,
+        rf_on: bool = False,
+        refusable: bool = False,
     ) -> Iterator[None]:
-        """``run``, and then these queries ``together`` with the one for its errors."""
+        """``run``, and then these queries ``together`` with the one for its errors.
+
+        If ``refusable``, an error from the command is a ``RefusedError``, after which the session goes on.
+        """
         ended, patient = OPERATION_COMPLETE | _ERROR_EVENTS, not (rf_on or duration_s)
         start = f"{command};*OPC;*ESR?"
         events = self.wait(start, "*ESR?", lambda bits: bool(bits & ended), duration_s, patient=patient)
+        refusal = ""
         if events & _ERROR_EVENTS:  # apart, since after an error the other questions may get no answer
-            self.raise_errors(command)
-        if not _is_complete(events):  # the error event was an old one
+            if refusable:
+                refusal = "; ".join(self.take_errors()[:3])
+            else:
+                self.raise_errors(command)
+        if not _is_complete(events):  # the error event was an old one, or a refusal
             self.wait("*ESR?", "*ESR?", _is_complete, duration_s, patient=patient)
+        if refusal:
+            raise RefusedError(f"{self._name}: after {command} it reports {refusal}", refusal)
         with self.together(*self.error_queries, *queries):
             self.raise_errors(command)
             yield

@@ -106,8 +106,8 @@ class Session:
             finally:
                 self._shutting_down = True
                 store = offering(self.rig.instruments.get("source"), StoringSource)
-                if store and (shutdown is None or shutdown.problems):
-                    store.leave_stored()  # the guardian must not wait for it
+                if store and (shutdown is None or shutdown.problems or self._stop_is_pending(failure)):
+                    store.leave_stored()  # neither the guardian nor the user must wait for it
                 self.rig.close()  # first, for an instrument that takes one client
                 guardian, self.claim.guardian = self.claim.guardian, None
             problems = shutdown.problems if shutdown else []
@@ -121,6 +121,10 @@ class Session:
             raise NotSafeError(
                 problems if told else [*problems, f"the run had stopped because: {failure}"]
             ) from failure
+
+    def _stop_is_pending(self, failure: BaseException | None) -> bool:
+        signalled = isinstance(failure, KeyboardInterrupt) or self.claim.interrupts.signalled
+        return bool(signalled or stops.stop_asked_of(self.claim.holder))
 
     def _tell_of_unreached(self, failure: BaseException | None) -> None:
         unreached = [name for name in self._outputs.instruments if name not in self.rig.instruments]

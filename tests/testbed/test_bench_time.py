@@ -1,6 +1,7 @@
 """What a point costs on ``vsg-analyser``, counted at the emulators, and what must not be lost by saving."""
 
 import itertools
+import signal
 
 import numpy as np
 import pytest
@@ -9,13 +10,14 @@ import testbed
 from benchmarks import bench_time, wire_meter
 from drivers.emulators.lab import Lab
 from drivers.roles import InstrumentError
+from drivers.simulation import impairments
 from drivers.simulation.world import World
 from testbed.live import silence
 from testbed.offline.run import record_of
 from tests.testbed.helpers import QUICK_BIAS, run_in
 
 SHORT = (*QUICK_BIAS[1:4], "payload.blocks=8")
-# Twins need the same range, and neither is a harder drive than the other.
+# Twins need the same range.
 TWINS = (
     *SHORT,
     *(f"schemes.{name}.type='ofdm'" for name in "abc"),
@@ -25,13 +27,27 @@ TWINS = (
 
 
 def listened(events):
-    """After each burst that was a point, whether the receiver captured before the next."""
-    marks = "".join(
-        {"OUTP1 1": "[", "OUTP1 0": "]", "INIT:IMM": "c"}.get(text.split(";")[0], "")
-        for name, text in events[events.index(("stage", "point 0")) :]
-        if name in ("source", "receiver")
-    )
-    return ["c" in burst.partition("]")[2] for burst in marks.split("[")[1:]]
+    """After each burst that was a point, the length of each capture before the next, in quarters of the longest."""
+    bursts, length, rf_on = [], 0, False
+    for _, text in events:
+        command = text.split(";")[0]
+        if command.startswith("TRAC:IQ:RLEN "):
+            length = int(command.split()[1])
+        elif command == "OUTP1 1":
+            bursts.append([])
+        elif command == "INIT:IMM" and bursts and not rf_on:
+            bursts[-1].append(length)
+        rf_on = {"OUTP1 1": True, "OUTP1 0": False}.get(command, rf_on)
+    longest = max(itertools.chain(*bursts))
+    return [[round(4 * length / longest) for length in lengths] for lengths in bursts]
+
+
+def noises_in(run):
+    return [record_of(run, index).burst.noise for index in run.indices]
+
+
+def repeated(noises):
+    return [np.array_equal(*pair) for pair in itertools.pairwise(noises)]
 
 
 def record(folder, *overrides):
@@ -65,22 +81,37 @@ def test_the_prices():
     assert time.point_messages == [6]
 
 
-def test_noise_is_captured_once_for_a_range_and_every_point_holds_it(tmp_path):
-    # After the last the ammeter has had no time to settle, which may be a doubt.
-    assert listened(record(tmp_path, *TWINS))[-6:-1] == [True, False, False, True, False]
-    run = testbed.open_log(tmp_path / "run.h5")
-    noises = [record_of(run, index).burst.noise for index in run.indices]
-    assert [np.array_equal(*pair) for pair in itertools.pairwise(noises)] == [True, True, False, True, True]
+def test_noise_is_captured_once_for_a_range_and_every_burst_is_listened_after(tmp_path):
+    assert listened(record(tmp_path, *TWINS))[-6:] == [[4], [1], [1], [4], [1], [1]]
+    assert repeated(noises_in(testbed.open_log(tmp_path / "run.h5"))) == [True, True, False, True, True]
 
 
 def test_old_noise_is_captured_again(tmp_path, monkeypatch):
     monkeypatch.setattr(silence, "_OLD_S", 0.1)
-    assert listened(record(tmp_path, *TWINS))[-6:] == [True] * 6
+    assert listened(record(tmp_path, *TWINS))[-6:] == [[4]] * 6
 
 
-def test_every_burst_is_listened_after_if_the_current_does_not_show_the_output(tmp_path, monkeypatch):
-    monkeypatch.setattr(World, "drain_current_a", World._quiescent_a)  # class A
-    assert listened(record(tmp_path, *TWINS))[-6:] == [True] * 6
+def test_with_noise_correction_every_point_takes_its_own(tmp_path):
+    assert listened(record(tmp_path, *TWINS, "analysis.noise_correction=true"))[-6:] == [[4]] * 6
+    assert not any(repeated(noises_in(testbed.open_log(tmp_path / "run.h5"))))
+
+
+@pytest.mark.parametrize("step_db", [0.6, -0.6])
+def test_noise_that_has_changed_is_captured_again(tmp_path, monkeypatch, step_db):
+    digitise, points = impairments.digitise, []
+
+    def noisy(samples, rate_hz, full_scale_dbm, truth, rng):
+        density = {"noise_dbm_per_hz": -112.0 + step_db * (len(points) > 1)}
+        return digitise(samples, rate_hz, full_scale_dbm, truth.model_copy(update=density), rng)
+
+    monkeypatch.setattr(impairments, "digitise", noisy)
+    plan = (*TWINS[:-1], "sweep.input_dbm=[-4]", "payload.blocks=40")
+    noises = noises_in(
+        run_in(tmp_path, *plan, rig="vsg-analyser", progress=lambda *point: points.append(point))
+    )
+    assert repeated(noises) == [False, True]
+    assert len(noises[1]) == len(noises[0])
+    assert 10 * np.log10(np.var(noises[1]) / np.var(noises[0])) == pytest.approx(step_db, abs=0.1)
 
 
 @pytest.fixture
@@ -92,8 +123,8 @@ def labs(monkeypatch):
 
 
 def oscillating_after(monkeypatch, labs, point):
-    """With RF off only, at 1.3 W and a drain current that is still within the drift allowed."""
-    state, arriving, current_a = {"from": None}, World._arriving, World.drain_current_a
+    """With RF off only, at 1.3 W and with no change in the drain current."""
+    state, arriving = {"from": None}, World._arriving
 
     def on(world):
         return state["from"] is not None and not world.rf_on and world.events.count("rf on") > state["from"]
@@ -103,7 +134,6 @@ def oscillating_after(monkeypatch, labs, point):
             state["from"] = labs[0].world.events.count("rf on")
 
     monkeypatch.setattr(World, "_arriving", lambda world, *args: arriving(world, *args) + 0.36 * on(world))
-    monkeypatch.setattr(World, "drain_current_a", lambda world: current_a(world) * (1.5 if on(world) else 1))
     return state, progress
 
 
@@ -142,3 +172,15 @@ def test_no_time_goes_on_deleting_after_a_shutdown_with_a_problem(tmp_path, monk
         run_in(tmp_path, *TWINS, *quick, rig="vsg-analyser", progress=lose_the_supply)
     assert not labs[0].world.rf_on
     assert labs[0].emulators["source"].files
+
+
+def test_no_time_goes_on_deleting_when_a_signal_is_pending(tmp_path, monkeypatch, labs):
+    def tell_down(news):
+        if labs and "rf on" in labs[0].world.events:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr("testbed.live.news.News.tell_down", tell_down)
+    with pytest.raises(KeyboardInterrupt):
+        run_in(tmp_path, *TWINS[:-1], "sweep.input_dbm=[-4]", rig="vsg-analyser")
+    assert not [text for _, text in labs[0].commands if "WAV:DEL" in text]
+    assert testbed.open_log(tmp_path / "run.h5").status == "finished"
