@@ -55,9 +55,9 @@ class Claim:
 
     def _refuse_if_stopped(self) -> None:
         if self.holder.purpose == "run" and (stop := stops.standing_stop(self.holder.keys)):
+            command = stops.release_command(str(self.setup.bench_path), self.mock, self.setup.overrides)
             raise stops.StoppedError(
-                f"refused: this bench was {stop}. Once it may run again, "
-                f"give `testbed off --bench {self.setup.bench_path} --release`"
+                f"refused: this bench was {stop}. Once it may run again, give `{command}`"
             )
 
     @contextlib.contextmanager

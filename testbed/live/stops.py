@@ -3,6 +3,8 @@
 import contextlib
 import getpass
 import os
+import re
+import shlex
 import signal
 import time
 from collections.abc import Iterable
@@ -107,6 +109,19 @@ def standing_stop(keys: Iterable[str]) -> Stop | None:
     """The stop that keeps this process from the bench, if there is one."""
     stops = (read_note(key, "stopped", Stop) for key in keys)
     return next((stop for stop in stops if stop and not stop.spares_this_process()), None)
+
+
+def off_words(bench_path: str, mock: bool, overrides: Iterable[str]) -> list[str]:
+    changes = (word for override in overrides for word in ("--set", override))
+    return ["off", "--bench", bench_path, *(["--mock"] if mock else []), *changes]
+
+
+def release_command(bench_path: str, mock: bool, overrides: Iterable[str]) -> str:
+    """Without the changes to the plan, which ``off`` has no use for."""
+    from testbed.config.bench import Bench
+
+    own = [text for text in overrides if re.split("[.=]", text)[0].strip().lower() in Bench.model_fields]
+    return shlex.join(["testbed", *off_words(bench_path, mock, own), "--release"])
 
 
 def release_stop(keys: Iterable[str]) -> Stop | None:

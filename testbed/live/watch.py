@@ -216,7 +216,7 @@ class Watch:
             )
         elif len(self._history) == 1 and gain_db is not None and gain_db < declared_db - UNCALIBRATED_DB:
             self._warn(
-                f"at {self._frequency_hz / 1e6:g} MHz the gain is {gain_db:.0f} dB, where amplifier.gain_db is "
+                f"at {self._frequency_hz / 1e6:g} MHz the gain is {gain_db:z.0f} dB, where amplifier.gain_db is "
                 f"{declared_db:g}; if a path has more loss than declared, the powers are wrong by as much"
             )
 

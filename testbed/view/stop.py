@@ -4,8 +4,6 @@ import contextlib
 import math
 import os
 import platform
-import re
-import shlex
 import subprocess
 import tempfile
 import threading
@@ -18,6 +16,7 @@ from pydantic import BaseModel
 
 from testbed.live.locks import Holder, path_of, read_note
 from testbed.live.processes import Process
+from testbed.live.stops import off_words, release_command
 from testbed.status import Status
 from testbed.view.children import start_apart
 
@@ -70,17 +69,10 @@ class Target(BaseModel, frozen=True):
         return self.process == process and (self.token == token or None in (self.token, token))
 
     def words(self, overrides: Iterable[str]) -> list[str]:
-        changes = (word for override in overrides for word in ("--set", override))
-        return ["off", "--bench", self.bench_path, *(["--mock"] if self.mock else []), *changes]
+        return off_words(self.bench_path, self.mock, overrides)
 
     def release_command(self) -> str:
-        """Without the changes to the plan, which ``off`` has no use for."""
-        from testbed.config.bench import Bench
-
-        own = [
-            text for text in self.overrides if re.split("[.=]", text)[0].strip().lower() in Bench.model_fields
-        ]
-        return shlex.join(["testbed", *self.words(own), "--release"])
+        return release_command(self.bench_path, self.mock, self.overrides)
 
     def _shares_with(self, other: Holder) -> bool:
         if self.keys is not None:
