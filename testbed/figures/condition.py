@@ -50,16 +50,13 @@ def _constellations(shown: Sequence[Shown], which: str) -> Chart:
     if not chart.panels:
         return chart
     (together,) = chart.panels
-    points = [inside.point for _, inside in shown if inside.symbols is not None]
-    panels = tuple(
-        replace(
-            together,
-            marks=(replace(dots, look=replace(dots.look, opacity=1.0)),),
-            title=f"{dots.series}\n{point.output_dbm:.1f} dBm, EVM {point.evm_db:.1f} dB",
-        )
-        for dots, point in zip(together.marks, points, strict=True)
-    )
-    return replace(chart, caption=f"{chart.caption} {which}", panels=panels, legend=())
+    panels = []
+    for each in shown:
+        point = each.inside.point
+        for alone in of_points.constellation([each]).panels:
+            title = f"{each.pen.name}\n{point.output_dbm:.1f} dBm, EVM {point.evm_db:.1f} dB"
+            panels.append(replace(together, marks=alone.marks, title=title))
+    return replace(chart, caption=f"{chart.caption} {which}", panels=tuple(panels), legend=())
 
 
 def _amplifier(run: Run, points: Sequence[Point]) -> Chart:

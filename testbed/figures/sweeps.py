@@ -67,7 +67,7 @@ class Sweep:
             return Chart(name, y.name, why_not if self._all else "No point has metrics.")
         legend = scheme_keys(self._runs, drawn)
         if any(line.look.opacity < 1 for line in lines):
-            legend += (Key("earlier runs, fainter with age", Look(opacity=0.4)),)
+            legend += (Key("other runs, fainter with age", Look(opacity=0.4)),)
         return Chart(name, y.name, caption, (Panel(self._x, y, tuple(lines)),), legend)
 
     def against_limit(self, which: str) -> Chart:

@@ -280,3 +280,13 @@ def test_plots_are_shown_and_saved_and_replace_nothing(run, tmp_path):
 def test_a_wrong_point_is_refused(run, point):
     with pytest.raises(ValueError, match=r"has no point|a point's number"):
         run.plot(point=point)
+
+
+def test_each_constellation_has_its_own_schemes_symbols_and_figures(tmp_path):
+    run = run_in(tmp_path, "payload.blocks=8", "sweep.schemes=ofdm,clipping", "sweep.input_dbm=-3")
+    points = run.analyze()
+    assert points[0].evm_db < points[1].evm_db - 3  # so that an overlay would draw them in the other order
+    charts = {chart.name: chart for chart in condition_charts(run, conditions(run)[0])}
+    for panel, name, point in zip(charts["constellations"].panels, ("OFDM", "Clipping"), points, strict=True):
+        assert panel.title == f"{name}\n{point.output_dbm:.1f} dBm, EVM {point.evm_db:.1f} dB"
+        assert np.array_equal(panel.marks[0].x, look_inside(run, point.index).symbols.real.ravel())
