@@ -90,7 +90,7 @@ _debug = click.option(
 @click.version_option(package_name="frfdm-testbed")
 @_debug
 def cli() -> None:
-    """Measure how much more clean power an RF amplifier gives with DA-FrFDM, SLM, PTS or clipping."""
+    """Measure how much output an RF amplifier gives within EVM and ACLR limits, with DA-FrFDM, OFDM and others."""
 
 
 _MODULES = (bench, selftest, view, results, files, models)

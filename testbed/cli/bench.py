@@ -18,12 +18,19 @@ if TYPE_CHECKING:
 _log = logging.getLogger("testbed")
 _bench = options.several(
     click.option("--bench", type=PATH, required=True, metavar="FILE", help="The bench file."),
-    click.option("--mock", is_flag=True, help="Drive emulators in place of the instruments."),
+    click.option(
+        "--mock", is_flag=True, help="Talk to emulators in place of the instruments. No hardware is touched."
+    ),
     options.overrides("Change a key of the bench or plan, by its dotted name."),
 )
 
 
 OWN_PROCESS = "the command is all that this process does"
+
+
+def _typed(path: Path) -> str:
+    """For a suggested command. Double quotes, unlike those of shlex, work on Windows too."""
+    return f'"{path}"' if " " in str(path) else str(path)
 
 
 def _heed_off(setup: "Setup", mock: bool) -> None:
@@ -62,7 +69,7 @@ def demo(output: Path | None, force: bool) -> None:
     type=click.Choice(RIGS, case_sensitive=False),
     default="sim",
     show_default=True,
-    help="The kind of bench.",
+    help="The kind of bench: simulated, a USRP, or a signal generator with a scope or an analyser.",
 )
 @click.option(
     "--standard",
@@ -78,23 +85,16 @@ def demo(output: Path | None, force: bool) -> None:
 def init(folder: Path, rig: str, radio: str | None, standard: str | None, force: bool) -> None:
     """Write a starting bench.toml and plan.toml."""
     bench, plan = write_rig(folder, rig, force=force, standard=standard, radio=radio)
-    mock = "" if rig == "sim" else " --mock"
-    _log.info(
-        "Wrote %s and %s. Next:\n  testbed run %s --bench %s -o %s%s",
-        bench,
-        plan,
-        plan,
-        bench,
-        folder / "run.h5",
-        mock,
-    )
+    files = f"{_typed(plan)} --bench {_typed(bench)}" + ("" if rig == "sim" else " --mock")
+    _log.info("Wrote %s and %s. To try them without hardware:", bench, plan)
+    _log.info("  testbed check %s\n  testbed run %s -o %s", files, files, _typed(folder / "run.h5"))
 
 
 @click.command(epilog=example("testbed check plan.toml --bench bench.toml --mock"))
 @click.argument("plan", type=PATH, required=False)
 @_bench
 def check(plan: Path | None, bench: Path, mock: bool, overrides: tuple[str, ...]) -> None:
-    """Identify each instrument, and show the levels, margins, duration and disk, with RF off."""
+    """With RF off, identify each instrument, and show a plan's peak levels, duration and disk space."""
     from testbed.cli import show
     from testbed.config.setup import load_setup
     from testbed.live.checking import check_bench
@@ -120,11 +120,15 @@ def check(plan: Path | None, bench: Path, mock: bool, overrides: tuple[str, ...]
         else "Peak levels at the most drive that is allowed"
     )
     show.rows(Rows(title, ["Where", "Peak, dBm", "Limit, dBm", "Margin, dB", "Limit"], list(rows)))
+    if setup.plan and setup.plan.sweep.chooses_levels and setup.plan.sweep.highest_input_dbm is None:
+        show.line(
+            "The plan has no levels, so the run may drive this hard. sweep.highest_input_dbm sets a lower ceiling."
+        )
     if cost := checked.estimate:
         show.line()
         show.line(
-            f"About {cost.points} points. On real instruments they take about {show.duration(cost.duration_s)}, if "
-            f"those are as quick as is usual. The log takes about {cost.log_bytes / 1e6:,.0f} MB, and needs "
+            f"About {cost.points} points, which would take about {show.duration(cost.duration_s)} on real instruments "
+            f"(from assumed delays). The log takes about {cost.log_bytes / 1e6:,.0f} MB, and the run needs "
             f"{cost.free_bytes / 1e6:,.0f} MB free."
         )
 
@@ -145,11 +149,11 @@ def _ask(step: str) -> None:
     "--plan",
     type=PATH,
     metavar="FILE",
-    help="For its carriers and rate. Default: plan.toml beside the bench file.",
+    help="The plan whose carriers and sample rate are calibrated. Default: plan.toml beside the bench file.",
 )
 @options.force
 def calibrate(bench: Path, mock: bool, overrides: tuple[str, ...], plan: Path | None, force: bool) -> None:
-    """Measure source level, receiver scale and the bench's own floor, step by step."""
+    """Measure the source's level, the receiver's scale and the bench's own EVM and ACLR."""
     from testbed.cli import show
     from testbed.config.setup import load_setup
     from testbed.live.calibrate import calibrate_bench
@@ -180,11 +184,18 @@ def calibrate(bench: Path, mock: bool, overrides: tuple[str, ...], plan: Path | 
     )
 
 
-@click.command(epilog=example("testbed run plan.toml --bench bench.toml -o run.h5 --set payload.blocks=400"))
+@click.command(
+    epilog=example(
+        "testbed run plan.toml --bench bench.toml -o run.h5 --set payload.blocks=400",
+        "testbed run plan.toml --bench bench.toml -o run.h5 --set sweep.input_dbm=false --watch",
+    )
+)
 @click.argument("plan", type=PATH)
 @_bench
 @options.output("The log to write.", "LOG")
-@click.option("--resume", is_flag=True, help="Keep the points that the log already has.")
+@click.option(
+    "--resume", is_flag=True, help="Keep the points that the log already has, and measure the rest."
+)
 @click.option("--watch", is_flag=True, help="Open the run in a browser, as `testbed view` does.")
 @options.force
 def run(
@@ -220,12 +231,18 @@ def run(
             time_left=progress.time_left,
         )
     show.results(measured, every_point=False)
-    _log.info("Every point: testbed analyze %s    Figures: testbed report %s -o report.html", output, output)
+    _log.info(
+        "To list every point: testbed analyze %(log)s\nTo look inside them: testbed view %(log)s\n"
+        "To write a report:   testbed report %(log)s -o report.html",
+        {"log": _typed(output)},
+    )
 
 
 @click.command(epilog=example("testbed off --bench bench.toml", "testbed off --bench bench.toml --release"))
 @_bench
-@click.option("--release", is_flag=True, help="After switching off, let everyone run on this bench again.")
+@click.option(
+    "--release", is_flag=True, help="After switching off, allow runs again on a bench that was stopped."
+)
 def off(bench: Path, mock: bool, overrides: tuple[str, ...], release: bool) -> None:
     """Emergency stop: end any run on the bench, RF off, then bias down."""
     from testbed.live.off import switch_off_file

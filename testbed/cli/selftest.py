@@ -80,12 +80,15 @@ def _show(result: "SelfTest") -> None:
     "--plan",
     type=PATH,
     metavar="FILE",
-    help="For its carrier and rate. Default: plan.toml beside the bench file.",
+    help="The plan whose first carrier and sample rate are used. Default: plan.toml beside the bench file.",
 )
 @click.option("-o", "--output", type=PATH, metavar="FILE", help="Write a transcript, fit for a bug report.")
 @click.option("--amplifier-out", is_flag=True, help="Confirm beforehand that the amplifier is disconnected.")
 @click.option(
-    "--replay", type=PATH, metavar="FILE", help="In place of a bench, answer as this transcript does."
+    "--replay",
+    type=PATH,
+    metavar="FILE",
+    help="Run the drivers against this transcript, in place of a bench.",
 )
 @options.as_json
 @options.force

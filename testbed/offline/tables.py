@@ -200,9 +200,12 @@ def costs_note(run: Run) -> str:
     if all(best.throughput_bit_per_s is None for best in run.best):
         return ""
     mode = run.plan.waveform.side_information
-    how = "found blindly where it can be, else signalled" if mode == "blind" else "signalled"
-    known = " The power was measured with it known to the receiver." if mode == "known" else ""
-    note = f"Side bits and inverse FFTs are a block's. The net rate counts pilots, and side information {how}.{known}"
+    how = "found blindly where they can be, or else signalled" if mode == "blind" else "signalled"
+    known = " In this run the receiver was told the choices instead." if mode == "known" else ""
+    note = (
+        "Side bits tell the receiver what a scheme chose. They and the inverse FFTs are counted for one block."
+        f" The net rate allows for pilots, and for the choices being {how}.{known}"
+    )
     if any(best.reserved_db for best in run.best):
         note += (
             " The power on reserved tones is in the output, but is taken off the gain over OFDM."
