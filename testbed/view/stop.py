@@ -135,9 +135,10 @@ class Stopping:
 
     def outcome(self) -> dict[str, Any]:
         succeeded, text = self._ending or (None, "")
+        latched = succeeded and path_of(self.target.bench_key, "stopped").exists()
         return {
             "succeeded": succeeded,
             "text": text,
             "time_s": self._began_s,
-            "release": self.target.release_command() if succeeded else "",
+            "release": self.target.release_command() if latched else "",
         }

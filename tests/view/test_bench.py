@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import testbed
-from testbed.live.locks import Holder, write_note
+from testbed.live.locks import Holder, path_of, write_note
 from testbed.live.news import News
 from testbed.live.processes import Process
 from testbed.status import Status, status_path
@@ -147,6 +147,8 @@ def stopped(bench):
 def test_a_stop_that_the_run_survives_is_no_success(tmp_path, run, off_succeeds):
     bench = WatchedBench(log := tmp_path / "run.h5")
     tell(log, run, overrides=["payload.blocks=9", "bias.settle_s=0"])
+    assert stopped(bench)["release"] == ""  # no run was ended, so the bench refuses none
+    path_of(str(tmp_path / "bench.toml"), "stopped").touch()
     assert stopped(bench)["release"].endswith("bench.toml --mock --set bias.settle_s=0 --release")
     tell(log, run)
     assert bench.news(UNFINISHED)["stop"]["succeeded"] is False

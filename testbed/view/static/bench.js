@@ -60,7 +60,7 @@ function margins({ status }, latest) {
   ];
 }
 
-function outcome({ succeeded, text, time_s, release }, dismiss) {
+function outcome({ succeeded, text, time_s, release }, finished, dismiss) {
   if (succeeded === null) return banner("warn", "Stopping: ", make("code", {}, "testbed off"), " is at work. If that takes long, switch off by hand: RF, then drain, then gate.");
   if (!succeeded) {
     return banner("alarm", `STOP FAILED at ${clock(time_s)}. Switch off by hand: RF, then drain, then gate.\n${text}`);
@@ -71,10 +71,8 @@ function outcome({ succeeded, text, time_s, release }, dismiss) {
     make("button", { onclick: dismiss }, "Dismiss"),
     make("b", {}, `Stop at ${clock(time_s)}. ${lines.pop()}`),
     make("small", {}, lines.join(". ")),
-    "To go on, give ",
-    make("code", {}, release),
-    " and then your run command with ",
-    make("code", {}, "--resume"),
+    ...(release ? ["The bench refuses runs until you give ", make("code", {}, release), ". "] : []),
+    ...(finished ? [] : ["To go on, give your run command with ", make("code", {}, "--resume"), "."]),
   );
 }
 
@@ -105,10 +103,10 @@ export class BenchStrip {
 
   showReply(reply) {
     this.reply = reply;
-    const { lost } = this;
+    const [lost, finished] = [this.lost, this.log.status === "finished"];
     const { stop } = this.log.bench;
     const dismiss = (words) => make("button", { onclick: () => this.showReply({}) }, words);
-    refill(this.outcome, [reply, stop, lost, this.dismissed], () => [
+    refill(this.outcome, [reply, stop, lost, finished, this.dismissed], () => [
       reply.sent && banner("warn", "Stopping…"),
       reply.refused && banner("alarm", `NOTHING WAS STOPPED. ${reply.refused}`, dismiss("Dismiss")),
       reply.others &&
@@ -118,7 +116,7 @@ export class BenchStrip {
           make("button", { onclick: () => this.stop(reply.others) }, "Stop that one"),
           dismiss("Leave it"),
         ),
-      stop && !reply.sent && !(lost && stop.succeeded) && stop.time_s !== this.dismissed && outcome(stop, () => (this.dismissed = stop.time_s)),
+      stop && !reply.sent && !(lost && stop.succeeded) && stop.time_s !== this.dismissed && outcome(stop, finished, () => (this.dismissed = stop.time_s)),
     ]);
   }
 
