@@ -27,8 +27,11 @@ expect.set_options(timeout=browsing.PATIENCE_MS)
 LONG = (*QUICK_BIAS, *SMALL, "sweep.repeats=100")
 MARKUP = "<img src=x>$$x$$ @y"
 REVERSE = "\u202e"  # would have the figures after it read backwards
-# As the emulators confirmed it: the drain off, the gate off, and RF still off.
-BENCH_DOWN = r"drain > OUTP\? \(@2\)\s+\S+ drain < 0\n.*gate > OUTP\? \(@1\)\s+\S+ gate < 0\n.*OUTP1\?\s+\S+ source < 0"
+# As the emulators confirmed it: RF off for good, then the drain off, then the gate off.
+BENCH_DOWN = (
+    r"OUTP1\?\s+\S+ source < 0\n(?!.*OUTP1 1).*"
+    r"drain > OUTP\? \(@2\)\s+\S+ drain < 0\n.*gate > OUTP\? \(@1\)\s+\S+ gate < 0"
+)
 
 
 @pytest.fixture(scope="module")
