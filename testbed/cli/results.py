@@ -51,7 +51,7 @@ def _analyse(runs: list["Run"], jobs: int | None, scheduler: str | None, *needed
 
     def import_next() -> None:
         with _loading():
-            for name in needed_next:
+            for name in ("scipy.interpolate", *needed_next):
                 import_module(name)
 
     if not scheduler and _owns_process() and can_fork():

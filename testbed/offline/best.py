@@ -13,7 +13,6 @@ from testbed.offline.causes import Why, why_bounded, why_lost, why_missed, why_u
 from testbed.offline.costs import Costs
 from testbed.offline.curves import Curve
 from testbed.offline.jackknife import difference_interval, interval
-from testbed.offline.monotone import interpolate
 from testbed.offline.plateaus import beside
 from testbed.offline.point import Point
 from waveforms.arrays import Real
@@ -102,9 +101,11 @@ def is_unsettled(best: Best) -> bool:
 
 def _at_crossing(curve: Curve, top: int) -> tuple[dict[str, Any], Real]:
     """Interpolate between the last level that passes and the next. Also the output's replicates."""
+    from scipy.interpolate import PchipInterpolator
+
     drive = curve.means("input_dbm")
     between = np.linspace(drive[top], drive[top + 1], 2001)
-    fine = {metric: interpolate(drive, values, between) for metric, values in curve.values.items()}
+    fine = {metric: PchipInterpolator(drive, values)(between) for metric, values in curve.values.items()}
     margins = curve.margins(fine)
     last = int(np.argmax(margins[:, :, 0].min(axis=0) < 0)) - 1
     binding = int(np.argmin(margins[:, last + 1, 0]))
@@ -115,7 +116,9 @@ def _at_crossing(curve: Curve, top: int) -> tuple[dict[str, Any], Real]:
     found: dict[str, Any] = {metric: float(values[last, 0]) for metric, values in fine.items()}
     for name in _INTERPOLATED:
         means = curve.means(name)
-        found[name] = float(interpolate(drive, means, between[last])) if np.isfinite(means).all() else None
+        found[name] = (
+            float(PchipInterpolator(drive, means)(between[last])) if np.isfinite(means).all() else None
+        )
     found["output_low_dbm"], found["output_high_dbm"] = interval(output)
     return found | {"input_dbm": float(between[last]), "limited_by": list(curve.bounds)[binding]}, output
 

@@ -10,7 +10,6 @@ import numpy as np
 from testbed.config.axes import BIAS_AXES, Condition, CurveKey, Series, by_curve, under, waveform_name
 from testbed.offline.best import BASELINE, Best, useful_dbm
 from testbed.offline.curves import LIMITS, Curve, limit_words
-from testbed.offline.monotone import interpolate
 from testbed.offline.point import UNCALIBRATED_MASK, Point
 from testbed.offline.predistorted import label_suffix
 from testbed.offline.run import Run, tried_by
@@ -238,6 +237,8 @@ def common_power_dbm(run: Run, condition: Condition) -> float | None:
 
 
 def equal_power_rows(run: Run, condition: Condition) -> Rows | None:
+    from scipy.interpolate import PchipInterpolator
+
     # Where the run chose the levels, each curve is known only near its own limit.
     if run.plan.sweep.chooses_levels or (output_dbm := common_power_dbm(run, condition)) is None:
         return None
@@ -250,7 +251,7 @@ def equal_power_rows(run: Run, condition: Condition) -> Rows | None:
         if not outputs[0] - 0.1 <= output_dbm <= outputs.max() + 0.1:  # as close as a servo lands
             continue
         at_dbm = np.clip(output_dbm, outputs[0], outputs.max())
-        evm_db, *aclr_db = interpolate(outputs[rising], table, at_dbm) if len(table) > 1 else table[0]
+        evm_db, *aclr_db = PchipInterpolator(outputs[rising], table)(at_dbm) if len(table) > 1 else table[0]
         rows.append(
             [
                 name_of(run, key),
