@@ -181,7 +181,7 @@ class _Entry(NamedTuple):
     best: Best
     output: Real | None  # the replicates of ``useful_dbm``, if a limit sets it
     nearest_db: float  # the best margin of any level
-    surely_under_dbm: float = np.inf  # an output at which it was seen to miss, whatever the payload
+    surely_under_dbm: float = np.inf  # an output at which it misses, whatever the payload
 
     @property
     def rank(self) -> tuple[bool, int, float]:
@@ -194,11 +194,13 @@ def _surely_under_dbm(curve: Curve) -> float:
     """An interval follows the slope at the limit. On a flat curve it then reaches past levels that clearly miss."""
     if not curve.bounds or (top := curve.top) is None:
         return np.inf
-    margins_db = curve.margins(curve.values)
-    for level in range(top + 1, len(curve.steps)):
-        if any((interval(own_db)[1] or 0.0) < 0 for own_db in margins_db[:, level]):
-            return float(curve.values["output_dbm"][level, 0])
-    return np.inf
+    margins_db, output_dbm = curve.margins(curve.values)[:, top:], curve.values["output_dbm"][top:, 0]
+    at_best_db = np.min([[interval(each)[1] or each[0] for each in own] for own in margins_db], axis=0)
+    if not len(missed := np.flatnonzero(at_best_db < 0)):
+        return np.inf
+    # A straight line may cross well under a bent curve, so this goes half way on to the level that missed.
+    pair = [missed[0], missed[0] - 1]
+    return float(np.interp(0, at_best_db[pair], output_dbm[pair]) + output_dbm[missed[0]]) / 2
 
 
 def _entries(

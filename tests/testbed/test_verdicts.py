@@ -278,8 +278,9 @@ def test_each_modulation_may_have_its_own_evm_limit(tmp_path):
         setup_in(tmp_path, "sweep.modulations=16qam", table)
 
 
-def test_a_flat_curve_with_a_wide_interval_does_not_tie_where_it_was_seen_to_miss(tmp_path):
-    plan = ("payload.blocks=40", "sweep.schemes=clipping,slm", "sweep.input_dbm=[-10,-8,0,3,4,5]")
+@pytest.mark.parametrize("levels", ["[-10,-8,0,3,4,5]", "[-10,-8,5]"])
+def test_a_flat_curve_with_a_wide_interval_does_not_tie_where_it_was_seen_to_miss(tmp_path, levels):
+    plan = ("payload.blocks=40", "sweep.schemes=clipping,slm", f"sweep.input_dbm={levels}")
     run = run_in(tmp_path, *plan)
     limit_db = (run.analyze()[0].evm_db + run.analyze()[2].evm_db) / 2
     clipping, slm = testbed.open_log(run.path, [f"limits.evm_db={limit_db}"]).best
