@@ -131,7 +131,7 @@ class Watch:
         self._protect_receiver(drive)
         burst, seen = ranged_burst(control, input_dbm, duration_s, capturing, judge), self._history[-1]
         floor_dbm = seen.noise_dbm + db(burst.sample_rate_hz / signal.likeness.width_hz)
-        burst = self._silence.after(burst, duration_s, floor_dbm, f"{self._place} {setting.repeat}")
+        burst = self._silence.after(burst, duration_s, floor_dbm, f"{setting.frequency_hz} {setting.repeat}")
         self._require_clear_of_leakage(burst)
         return self._leakages[self._place].off_the_sensor(burst)
 

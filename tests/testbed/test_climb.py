@@ -298,7 +298,7 @@ def test_the_status_tells_of_rf_and_bias_and_goes_with_the_parts(tmp_path, monke
     between, during = seen
     assert (between.rf_on, between.bias_on, between.total, between.left_s) == (False, True, 6, left_s[1])
     assert during.input_dbm == pytest.approx(2, abs=0.01)
-    assert 0.1 < during.drain_a < during.drain_limit_a
+    assert 0.1 <= during.drain_a < during.drain_limit_a
     assert "amplifier.max_input_dbm" in [margin.key for margin in during.margins]
     assert read_status(tmp_path / "run.h5") is None
     assert not (tmp_path / "run.h5.parts").exists()

@@ -148,9 +148,10 @@ def test_crest_factor_reduction_lets_it_work_nearer_saturation(tmp_path):
 
 
 def test_two_tones_whose_spectrum_is_nearly_all_empty_are_learned_on(tmp_path):
-    np.save(tmp_path / "tones.npy", np.cos(0.1 * np.pi * np.arange(1000)) + 0j)
-    file = "schemes.tones={type='file', path='tones.npy', rate_hz=5e6, bandwidth_hz=1e6}"
-    run = measure(tmp_path, file, "sweep.schemes=tones", "sweep.input_dbm=1", "sweep.predistortion=true")
+    np.save(tmp_path / "tones.npy", np.cos(0.05 * np.pi * np.arange(1000)) + 0j)
+    # The band holds the third-order products. Or the EVM would be noise alone, and chance would decide what is kept.
+    file = "schemes.tones={type='file', path='tones.npy', rate_hz=10e6, bandwidth_hz=1.6e6}"
+    run = measure(tmp_path, file, "sweep.schemes=tones", "sweep.input_dbm=4", "sweep.predistortion=true")
     aclr_db = record_of(run, 0).learning.aclr_db
     assert aclr_db[-1] > aclr_db[0] + 18
     assert any("the very waveform that it learned" in note for note in run.analyze()[0].warnings)
