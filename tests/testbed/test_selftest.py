@@ -16,7 +16,7 @@ from drivers.settings import SourceSettings
 from testbed.cli import cli
 from testbed.live import shutdown
 from testbed.live.locks import BusyError
-from testbed.live.selftest import replay_selftest, selftest_bench
+from testbed.live.selftest import replay_selftest, selftest_bench, trial
 from testbed.live.selftest import session as selftest_session
 from testbed.live.selftest.transcript import Scrubber
 from tests.drivers.rigs import DESCRIBED
@@ -353,6 +353,32 @@ def test_no_stored_witness_shows_a_new_failure(path):
     result = replay_selftest(path)
     assert set(named(result)) <= set(recorded)
     assert all(each.identity for each in result.instruments)
+
+
+@pytest.mark.parametrize(
+    ("driver", "spoilt", "failed"),
+    [
+        ("rs-smw", {}, []),
+        ("keysight-mxg", {}, []),
+        ("rs-smw", {rb"frfdm \w{8}": lambda tag: tag[0][:-4] + b"0000"}, ["SOUR1:BB:ARB:WAV:TAG?"]),
+        ("keysight-mxg", {rb"FRFDM_\w{16}": b"FRFDM_" + b"0" * 16}, [":RAD:ARB:WAV?"]),
+    ],
+)
+def test_a_replay_finds_the_same_where_the_samples_last_bits_differ(
+    driver, spoilt, failed, bench, monkeypatch, tmp_path
+):
+    with outside_lab(setup_in(tmp_path, *QUICK, f"source.driver={driver}")) as (lab, setup):
+        lab.world.connect("through")
+        for pattern, wrong in spoilt.items():
+            lab.witnesses[lab.emulators["source"]] = lambda _, reply, change=(pattern, wrong): re.sub(
+                *change, reply
+            )
+        result = selftest_bench(setup, tmp_path / "said.txt", ask=lambda _: True)
+    assert named(result) == [("source", query) for query in failed]
+    monkeypatch.setattr(trial, "WAVEFORM", trial.WAVEFORM + 1e-14)  # as under another numpy
+    replayed = replay_selftest(tmp_path / "said.txt")
+    assert named(replayed) == named(result)
+    assert [note for note in replayed.notes if "bytes>" in note] == []
 
 
 def test_a_file_that_is_no_transcript_is_refused(tmp_path):

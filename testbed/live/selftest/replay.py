@@ -22,6 +22,7 @@ from drivers.survey import BLOCK_MARK, Survey
 from testbed.config.bench import ROLES
 from testbed.config.reading import validate
 from testbed.live.selftest.findings import SelfTest, summarise
+from testbed.live.selftest.marks import Marks
 from testbed.live.selftest.transcript import read_transcript
 from testbed.live.selftest.trial import BEGINNING, Trial, Values, said
 from testbed.live.shutdown import close_all
@@ -56,7 +57,8 @@ def _exchanges(lines: Sequence[tuple[str, str]]) -> list[tuple[str, list[str]]]:
 class Witness:
     """Gives each message the answers that the instrument gave it, in their order, and then the last one again."""
 
-    def __init__(self, lines: Sequence[tuple[str, str]], serial: bool) -> None:
+    def __init__(self, lines: Sequence[tuple[str, str]], serial: bool, failures: Sequence[str] = ()) -> None:
+        self._marks = Marks((message for message, _ in _exchanges(lines)), failures)
         self._serial, self._before = serial, ""
         self._answers: dict[tuple[str, str], deque[list[str]]] = defaultdict(deque)
         self.unheard: dict[
@@ -82,14 +84,14 @@ class Witness:
         return message, ""
 
     def __call__(self, message: str, emulated: bytes) -> bytes:
-        if answers := self._answers.get(self._key(message)):
+        if answers := self._answers.get(self._key(self._marks.as_recorded(message))):
             replies = answers.popleft() if len(answers) > 1 else answers[0]
         elif message in self._usual:
             replies = self._usual[message]
         else:
             self.unheard[message] = None
             return emulated
-        return b"".join(map(self._encode, replies))
+        return b"".join(self._encode(self._marks.as_replayed(reply, emulated)) for reply in replies)
 
     def _encode(self, reply: str) -> bytes:
         if self._serial:
@@ -105,6 +107,7 @@ def _on_emulators(
     values: Values,
     survey: Survey,
     heard: Sequence[tuple[str, str]] | None = None,
+    failures: Sequence[str] = (),
 ) -> Trial:
     world, context, instruments = World(), Context(survey=survey), dict[str, Any]()
     witnesses: dict[str, Witness] = {}
@@ -118,7 +121,7 @@ def _on_emulators(
             lines = [
                 line for line in heard or () if line == BEGINNING or lab.emulators.get(line[0]) is emulator
             ]
-            lab.witnesses[emulator] = witnesses[emulator.name] = Witness(lines, emulator.SERIAL)
+            lab.witnesses[emulator] = witnesses[emulator.name] = Witness(lines, emulator.SERIAL, failures)
 
         def connect(name: str) -> None:
             driver = catalogue.load(catalogue.find(ROLES[name], attached[name].driver).driver)
@@ -172,7 +175,7 @@ def replay_selftest(path: str | Path) -> SelfTest:
     if not settings:
         raise ValueError(f"{path} holds no instrument that can be replayed")
     survey = Survey(rehearse(settings, stored.values))
-    trial = _on_emulators(settings, stored.values, survey, list(said(stored.lines)))
+    trial = _on_emulators(settings, stored.values, survey, list(said(stored.lines)), stored.failures)
     trial.notes += [
         f"{name}: it never answered, so there is nothing to replay"
         if name in ROLES and can_be_emulated(name, keys.get("driver"))

@@ -101,6 +101,7 @@ class Stored:
     instruments: dict[str, dict[str, Any]]
     values: Values
     lines: list[str]
+    failures: list[str]  # as reported when it was recorded
 
 
 def _keys(name: str, settings: InstrumentSettings, scrub: Scrubber) -> dict[str, Any]:
@@ -132,9 +133,11 @@ def read_transcript(path: Path) -> Stored:
     setups = [line.strip().removeprefix(_SETUP) for line in lines if line.strip().startswith(_SETUP)]
     if _TITLE not in map(str.strip, lines) or len(setups) != 1:
         raise ValueError(f"{path} is not one transcript from `testbed selftest -o`")
+    said = [line.rstrip() for line in lines if _LINE.fullmatch(line)]
+    failures = [line for line in map(str.strip, lines) if line.startswith("# failed: ")]
     try:
         return TypeAdapter(Stored).validate_python(
-            json.loads(setups[0]) | {"lines": [line.rstrip() for line in lines if _LINE.fullmatch(line)]}
+            json.loads(setups[0]) | {"lines": said, "failures": failures}
         )
     except (ValueError, TypeError):
         raise ValueError(f"{path}: its line that starts with {_SETUP.strip()!r} is damaged") from None
