@@ -3,6 +3,7 @@
 import contextlib
 import json
 from dataclasses import replace
+from unittest import mock
 
 from click.testing import CliRunner
 
@@ -15,6 +16,8 @@ from testbed.live.rig import build_world
 SMALL = ("payload.blocks=20", "sweep.schemes=ofdm,slm", "sweep.input_dbm=[0,2,4]")
 # For a run in a process of its own, which then does not spend half a second loading numba.
 NO_SEARCH = "sweep.schemes=ofdm,dft-s-ofdm"
+# Half the samples of the starting plan, and still room for the adjacent channels.
+COARSE = "waveform.oversampling=5"
 QUICK_BIAS = (
     "bias.settle_s=0",
     "bias.pinch_off_v=-3.2",
@@ -63,6 +66,19 @@ def json_of(*words):
         raise AssertionError(f"{constant} is not JSON")
 
     return json.loads(command(*words, "--json").stdout, parse_constant=refuse)
+
+
+def report_text(log, *words, drawn=()):
+    """Every figure is worked out, but of a condition's only those named are drawn, which is the slow part."""
+    from testbed.figures.condition import condition_charts
+
+    def named(run, condition):
+        return [chart for chart in condition_charts(run, condition) if chart.name in drawn]
+
+    page = log.with_suffix(".html")
+    with mock.patch("testbed.report.condition_charts", named):
+        command("report", log, "-o", page, *words)
+    return page.read_text("utf-8")
 
 
 @contextlib.contextmanager

@@ -3,7 +3,7 @@ import math
 import pytest
 
 import testbed
-from tests.testbed.helpers import SMALL, command, json_of, run_in, run_words
+from tests.testbed.helpers import COARSE, SMALL, command, json_of, report_text, run_in, run_words
 from tests.wire.bench import Wire
 
 PLAN = (*SMALL, "sweep.input_dbm={start=0,stop=6,step=1}")
@@ -31,17 +31,17 @@ def test_clean_power_follows_the_drain_voltage_and_is_as_ever_at_the_files_own(t
 
 
 def test_the_headline_names_the_best_bias_and_compare_keeps_the_biases_apart(tmp_path):
-    run = run_in(tmp_path, *SMALL, *BIASES, "sweep.schemes=ofdm", "sweep.input_dbm=[0,4]")
+    run = run_in(tmp_path, *SMALL, *BIASES, COARSE, "sweep.schemes=ofdm", "sweep.input_dbm=[0,4]")
     assert "28 V" in command("analyze", run.path).stdout.splitlines()[2]
     assert "12 pass" in command("compare", run.path, run.path).stdout
 
 
 def test_the_report_has_a_figure_for_each_swept_axis(tmp_path):
-    run = run_in(tmp_path, *SMALL, "sweep.drain_v=[20,28]", "sweep.schemes=slm", "limits.search=true")
+    run = run_in(tmp_path, *SMALL, COARSE, "sweep.drain_v=[20,28]", "sweep.schemes=slm", "limits.search=true")
     assert [best.limited_by for best in run.best] == ["evm", "evm"]
-    command("report", run.path, "-o", tmp_path / "report.html", "--figures", tmp_path / "figures")
+    page = report_text(run.path, "--figures", tmp_path / "figures", drawn=("comparison",))
     assert (tmp_path / "figures" / "64qam-3500MHz-drain_v.pdf").exists()
-    assert "against drain voltage" in (tmp_path / "report.html").read_text("utf-8")
+    assert "against drain voltage" in page
 
 
 def test_on_the_wire_the_bias_moves_in_order_with_rf_off_and_each_is_probed(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 import testbed
 import waveforms
 from testbed.config import plugins
-from tests.testbed.helpers import command, json_of, run_in, run_words, setup_in
+from tests.testbed.helpers import COARSE, command, json_of, report_text, run_in, run_words, setup_in
 
 HEAD = """from dataclasses import dataclass, field
 from pathlib import Path
@@ -62,7 +62,7 @@ def test_a_log_gives_the_live_figures_without_running_the_plug_in(
 ):
     write(tmp_path, body)
     monkeypatch.chdir(tmp_path)
-    live = run_in(tmp_path, *PLAN, f"waveform.side_information={side_information}")
+    live = run_in(tmp_path, *PLAN, COARSE, f"waveform.side_information={side_information}")
     assert live.analyze()[1].ber == 0
     (tmp_path / "Mine.ran").unlink()
     write(tmp_path, body + "\n")  # or it would be found loaded
@@ -76,7 +76,7 @@ def test_a_log_gives_the_live_figures_without_running_the_plug_in(
     evm_kept = body == TILTED or (body == SPREAD and side_information == "signalled")
     assert (ofdm.kept, "ber" in mine.kept, "evm_db" in mine.kept) == ((), body != PHASES, evm_kept)
     assert any("kept from the live run" in warning for warning in mine.warnings) == (body != PHASES)
-    command("report", live.path, "-o", "report.html")
+    assert "mine" in report_text(live.path, drawn=("constellations",))
     command("compare", live.path, live.path)
     command("convert", live.path, "played", "--point", 1, "--played")
     assert not (tmp_path / "Mine.ran").exists()
@@ -111,7 +111,7 @@ def test_what_can_be_is_worked_out_afresh(tmp_path):
 
 
 def test_a_version_1_log_of_an_unknown_scheme_opens(tmp_path):
-    live = run_in(tmp_path, *PLAN[:3], "schemes.mine.type=slm")
+    live = run_in(tmp_path, *PLAN[:3], COARSE, "schemes.mine.type=slm")
     with h5py.File(live.path, "r+") as log:
         for attributes, key in ((log["setup"].attrs, "plan"), (log["frames/001"].attrs, "format")):
             attributes[key] = attributes[key].replace('"slm"', '"home-made"')

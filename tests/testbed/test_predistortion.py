@@ -72,7 +72,7 @@ def test_an_amplifier_that_is_none_of_our_models_is_linearised(tmp_path):
 def test_the_paths_response_is_left_alone_and_its_phase_beside_the_band_is_found(tmp_path):
     """An echo of half the signal, which turns the adjacent channels' phase, lies after a static amplifier."""
     amplifier = WienerHammerstein(before=(1,), after=(1, 0, 0.5j), tap_s=1e-6)
-    run = measure(tmp_path, *SHORT, "sweep.input_dbm=-2", amplifier=amplifier)
+    run = measure(tmp_path, *SHORT, "sweep.input_dbm=-2", "predistortion.iterations=4", amplifier=amplifier)
     assert min(gains_db(*run.analyze())) > 24
     plain, played = (run.played(index).samples for index in (0, 1))
     assert mean_power(played - plain) < 0.01  # equalising the echo would take 0.25
@@ -142,7 +142,7 @@ def test_no_point_is_silently_worse_than_its_twin_and_no_peak_passes_the_limit(s
 
 def test_crest_factor_reduction_lets_it_work_nearer_saturation(tmp_path):
     plan = (*SHORT, "schemes.cfr={type='ofdm', cfr_db=7}", "sweep.schemes=ofdm,cfr", "sweep.input_dbm=2")
-    _, reduced, ofdm, both = measure(tmp_path, *plan).analyze()
+    _, reduced, ofdm, both = measure(tmp_path, *plan, "predistortion.iterations=3").analyze()
     assert both.predistortion == "polynomial"
     assert both.aclr_db > max(reduced.aclr_db + 22, ofdm.aclr_db + 14)
 

@@ -11,7 +11,7 @@ import pytest
 import testbed
 from testbed.config.plan import Limits
 from testbed.offline.best import find_best
-from tests.testbed.helpers import SMALL, command, json_of, run_in
+from tests.testbed.helpers import COARSE, SMALL, command, json_of, run_in
 
 # Output back-off of a Rapp amplifier (p = 2) at EVM −21.9 and −29.1 dB, and at ACLR 30 and 45 dB.
 RAPP_TABLE = {
@@ -29,7 +29,7 @@ ONE_LIMIT = [
 
 def test_best_matches_the_rapp_table_and_p1db_its_closed_form(tmp_path):
     run = run_in(
-        tmp_path, f"sweep.schemes={','.join(RAPP_TABLE)}", "sweep.input_dbm={start=-1,stop=9,step=1}"
+        tmp_path, COARSE, f"sweep.schemes={','.join(RAPP_TABLE)}", "sweep.input_dbm={start=-1,stop=9,step=1}"
     )
     for column, limits in enumerate(ONE_LIMIT):
         for best in find_best(run.analyze(), limits):
@@ -98,7 +98,7 @@ def test_a_points_result_does_not_depend_on_what_ran_before(live, tmp_path):
     assert not np.array_equal(alone.samples(1).samples, live.samples(3).samples)
 
 
-SLM = ("payload.blocks=20", "sweep.schemes=slm")
+SLM = ("payload.blocks=20", COARSE, "sweep.schemes=slm")
 
 
 @pytest.fixture(scope="module")
@@ -118,6 +118,7 @@ def test_choosing_by_predicted_distortion_gains_power(tmp_path):
     run = run_in(
         tmp_path,
         variant,
+        COARSE,
         "sweep.schemes=da-frfdm-exhaustive,tuned",
         "sweep.input_dbm=[7,8,9]",
         "limits.evm_db=-21.9",
@@ -133,7 +134,7 @@ def test_predistortion_on_the_doherty_gains_27_db_on_a_fresh_payload(tmp_path):
         "sweep.output_dbm=31",
         "sweep.predistortion=[false,true]",
     )
-    run = run_in(tmp_path, *doherty, "sweep.schemes=da-frfdm-exhaustive")
+    run = run_in(tmp_path, *doherty, "payload.blocks=80", "sweep.schemes=da-frfdm-exhaustive")
     plain, linearised = run.analyze()
     assert (plain.output_dbm, linearised.output_dbm) == pytest.approx((31, 31), abs=0.05)
     assert linearised.aclr_db > plain.aclr_db + 27
@@ -154,6 +155,7 @@ def test_predistortion_of_a_wideband_amplifier_with_memory(data, tmp_path):
     )
     plan = (
         "payload.blocks=40",
+        "predistortion.iterations=3",
         "sweep.schemes=da-frfdm",
         "sweep.input_dbm=1",
         "sweep.predistortion=[false,true]",
@@ -205,7 +207,7 @@ def test_an_overranged_point_has_no_metric(tmp_path):
 
 
 def test_a_fitted_log_becomes_the_simulated_amplifier(tmp_path):
-    plan = (*SMALL, "payload.blocks=60", "sweep.input_dbm=[0,3,5]")
+    plan = (*SMALL, COARSE, "payload.blocks=60", "sweep.input_dbm=[0,3,5]")
     measured = run_in(tmp_path, *plan, "simulation.amplifier.am_pm_deg=15", "simulation.amplifier.gain_db=29")
     assert json_of("fit", measured.path, "-o", tmp_path / "model.h5")["nmse_db"] < -47
     text = (tmp_path / "bench.toml").read_text("utf-8").split("[simulation.amplifier]")[0]

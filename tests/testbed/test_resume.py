@@ -9,14 +9,27 @@ import pytest
 
 import testbed
 from drivers.simulation.world import World
-from tests.killing import PLAN, kill_and_resume
-from tests.testbed.helpers import SMALL, command, json_of, run_in, run_words, setup_in
+from tests import killing
+from tests.testbed import helpers
+from tests.testbed.helpers import (
+    COARSE,
+    NO_SEARCH,
+    command,
+    json_of,
+    report_text,
+    run_in,
+    run_words,
+    setup_in,
+)
+
+PLAN = (*killing.PLAN, COARSE, NO_SEARCH)
+SMALL = (*helpers.SMALL, COARSE)
 
 
 def test_kills_lose_nothing_and_the_resumed_run_equals_the_whole_one(tmp_path):
     whole, rng = run_in(tmp_path, *PLAN, name="whole.h5"), np.random.default_rng(1)
     for number in range(3):
-        kill_and_resume(
+        killing.kill_and_resume(
             setup_in(tmp_path, *PLAN), tmp_path / f"run{number}.h5", whole, rng, in_merge=number == 0
         )
     assert len(whole.indices) > 8  # the search's points are among them
@@ -102,4 +115,4 @@ def test_a_damaged_capture_is_named_and_the_rest_still_read(tmp_path):
     points = json_of("analyze", run.path)["points"]
     assert [point["evm_db"] is None for point in points] == [False, False, True, False, False, False]
     assert "points/00002 is damaged" in command("analyze", run.path).stdout
-    command("report", run.path, "-o", tmp_path / "report.html")
+    assert "points/00002 is damaged" in report_text(run.path, drawn=("comparison", "evm"))

@@ -7,7 +7,7 @@ import testbed
 from benchmarks.rivals import BACK_OFF_DB, CONDITIONS, GAIN_DB, bare_gains_db, driven
 from testbed.paper import rivals
 from testbed.paper.clean_power import AMPLIFIERS
-from tests.testbed.helpers import command, json_of, run_in, sets
+from tests.testbed.helpers import command, json_of, report_text, run_in, sets
 from waveforms import FrameFormat, Numerology, build_frame, measure_frame, papr_db
 
 
@@ -58,6 +58,13 @@ def test_the_study_finds_the_best_threshold_and_charges_for_reserved_tones():
     assert reserved["conditions"]["rapp-30"]["back_off_db"] == pytest.approx(6.57 + 0.44, abs=0.08)
 
 
+@pytest.mark.parametrize("rival", rivals.RIVALS)
+def test_each_rival_is_studied_at_the_largest_size(rival, monkeypatch):
+    monkeypatch.setattr(rivals, "_FEWEST_BLOCKS", 1)
+    found = rivals.study(rival, max(rivals.SIZES), 1, 1)["conditions"].values()
+    assert all(3 < each["back_off_db"] <= each["plain_back_off_db"] < 11 for each in found)
+
+
 @pytest.mark.parametrize(
     ("scheme", "modulation", "option", "evm_db"),
     [
@@ -104,7 +111,7 @@ def test_a_run_of_the_rivals_is_logged_and_reported(tmp_path):
         assert max(ofdm.evm_db, spread.evm_db, reserved.evm_db) < -50
         assert reduced.evm_db == pytest.approx(-24.9, abs=1)
         assert reserved.throughput_bit_per_s / ofdm.throughput_bit_per_s == pytest.approx(53 / 57)
-    command("report", live.path, "-o", tmp_path / "report.html")
+    assert "Tone reservation" in report_text(live.path, drawn=("ccdf", "constellations"))
 
 
 def test_a_file_is_reduced_and_its_evm_is_against_the_file_as_it_was(tmp_path):

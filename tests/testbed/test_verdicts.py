@@ -11,7 +11,7 @@ from drivers.simulation.world import World
 from testbed.figures.sweeps import Sweep
 from testbed.offline.headline import answer
 from testbed.offline.tables import conditions
-from tests.testbed.helpers import command, json_of, run_in, run_words, sets, setup_in
+from tests.testbed.helpers import COARSE, command, json_of, report_text, run_in, run_words, sets, setup_in
 
 TWO = ("payload.blocks=20", "sweep.schemes=ofdm,slm")
 ONE = ("payload.blocks=20", "sweep.schemes=ofdm")
@@ -157,8 +157,8 @@ def test_without_room_for_aclr_it_warns_with_a_value_that_works_and_judges_by_ev
         assert (best["unjudged"], best["aclr_lower_db"]) == (["aclr"], None)
         assert best["output_dbm"] == pytest.approx(other.output_dbm, abs=0.03)
     assert found["points"][-1]["kind"] == "search"
-    command("report", tmp_path / "run.h5", "-o", tmp_path / "report.html")
-    assert "The ACLR limit was not judged" in (tmp_path / "report.html").read_text("utf-8")
+    page = report_text(tmp_path / "run.h5", drawn=("comparison", "spectra", "aclr", "spread"))
+    assert "The ACLR limit was not judged" in page
     assert "ACLR was not judged" in command("compare", tmp_path / "run.h5", tmp_path / "run.h5").stdout
 
 
@@ -178,7 +178,7 @@ def test_a_file_without_aclr_is_judged_by_evm_but_not_ranked_against_those_held_
 
 
 def test_no_winner_is_named_without_the_baseline(tmp_path):
-    plan = (*TWO, "paths.output.loss_db=25", "sweep.input_dbm=[-2,-1,5]")
+    plan = (*TWO, COARSE, "paths.output.loss_db=25", "sweep.input_dbm=[-2,-1,5]")
     run = run_in(tmp_path, *plan)
     assert [(best.output_dbm is None, best.cause) for best in run.best] == [
         (True, "overrange"),
@@ -247,7 +247,7 @@ def test_a_starting_plan_is_warned_of_nothing_that_it_could_mend(rig, tmp_path):
 
 
 def test_a_limit_can_be_dropped_everywhere(tmp_path):
-    tight = (*ONE, "sweep.input_dbm=[0,2,4]", "limits.aclr_db=45")
+    tight = (*ONE, COARSE, "sweep.input_dbm=[0,2,4]", "limits.aclr_db=45")
     baseline = run_in(tmp_path, *tight)
 
     def limited_by(*overrides):
