@@ -31,6 +31,7 @@ class ScpiEmulator(Emulator):
         self.errors: list[tuple[int, str]] = []
         self.events = 0
         self._table: dict[str, Callable[..., Reply]] = {}
+        self._fitting: set[tuple[Callable[..., Reply], int]] = set()  # handlers, and counts of arguments
         self._operation: threading.Thread | None = None
         self._completion_wanted = self._polled = False
         self.queue(ScpiError(-113, "Undefined header"))  # the last user's
@@ -205,12 +206,17 @@ class ScpiEmulator(Emulator):
     def _dispatch(self, unit: Unit) -> Reply:
         for pattern, handler in self._table.items():
             if grammar.matches(pattern, unit.header):
-                try:
-                    inspect.signature(handler).bind(*unit.arguments)
-                except TypeError:
-                    raise ScpiError(-108, "Parameter not allowed, or missing") from None
+                self._require_fitting(handler, unit)
                 return handler(*unit.arguments)
         raise ScpiError(-113, "Undefined header")
+
+    def _require_fitting(self, handler: Callable[..., Reply], unit: Unit) -> None:
+        if (call := (handler, len(unit.arguments))) not in self._fitting:  # a signature is slow to read
+            try:
+                inspect.signature(handler).bind(*unit.arguments)
+            except TypeError:
+                raise ScpiError(-108, "Parameter not allowed, or missing") from None
+            self._fitting.add(call)
 
     def encode(self, unit: Unit, reply: str | bytes | float) -> bytes:
         if isinstance(reply, bytes):
