@@ -1,15 +1,14 @@
 """What real benches do to a signal, written apart from the simulator and the receiver."""
 
 import numpy as np
-from scipy import fft, signal
-from scipy.interpolate import CubicSpline
+from scipy import fft, ndimage, signal
 
 
 def looped(x, periods=1.15, start=1234.3, ppm=0.0):
     """A capture of ``x`` played in a loop, by a receiver whose clock is ``ppm`` fast."""
     fine = signal.resample(np.asarray(x, complex), 4 * len(x))
-    curve = CubicSpline(np.arange(len(fine) + 1) / 4, np.append(fine, fine[0]), bc_type="periodic")
-    return curve(start + np.arange(int(periods * len(x))) / (1 + ppm * 1e-6))
+    places = start + np.arange(int(periods * len(x))) / (1 + ppm * 1e-6)
+    return ndimage.map_coordinates(fine, [4 * places], mode="grid-wrap")  # a periodic cubic spline
 
 
 def offset(x, rate_hz, offset_hz):

@@ -1,7 +1,7 @@
 """Impairments for testing the receiver, sharing nothing with the simulator or the resampler."""
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.ndimage import map_coordinates
 from scipy.signal import resample
 
 
@@ -10,11 +10,9 @@ def impair(frame, *, start=0.0, periods=1.05, offset_hz=0.0, ppm=0.0, rate_hz=No
     x, fs = frame.samples.astype(complex), frame.sample_rate_hz
     rate_hz = rate_hz or fs
     fine = resample(x, 4 * len(x))
-    spline = CubicSpline(np.arange(len(fine) + 1) / 4, np.append(fine, fine[0]), bc_type="periodic")
     n = np.arange(int(periods * len(x) * rate_hz / fs))
-    y = spline(start + n * fs / rate_hz / (1 + ppm * 1e-6)) * np.exp(
-        2j * np.pi * offset_hz * n / rate_hz + 1j
-    )
+    y = map_coordinates(fine, [4 * (start + n * fs / rate_hz / (1 + ppm * 1e-6))], mode="grid-wrap")
+    y *= np.exp(2j * np.pi * offset_hz * n / rate_hz + 1j)
     return y if snr_db is None else add_noise(y, frame, snr_db, rate_hz, seed)
 
 

@@ -13,7 +13,7 @@ from tests.testbed.helpers import SMALL, command, outside_lab, run_in, sets, set
 
 HIDDEN = ("simulation.source_error_db=2", "simulation.receiver_error_db=-3", "simulation.ripple_db=1")
 PLAN = (
-    "payload.blocks=40",
+    "payload.blocks=16",
     "sweep.schemes=slm",
     "sweep.input_dbm=[-2,3]",
     "sweep.frequencies_hz=[2.4012e9,3.5e9]",

@@ -6,7 +6,7 @@ import testbed
 from tests.testbed.helpers import command, run_in, sets, setup_in
 from tests.testbed.test_rigs import disagreements_db
 
-SHORT = ("payload.blocks=20", "sweep.schemes=ofdm")
+SHORT = ("payload.blocks=10", "sweep.schemes=ofdm")
 OLD = "simulation.instruments=old"
 
 

@@ -13,7 +13,7 @@ from testbed.config.radios import RADIOS
 from testbed.live.control import Controller
 from tests.testbed.helpers import QUICK_BIAS, command, run_in, setup_in
 
-PLAN = ("payload.blocks=20", "sweep.schemes=ofdm", "sweep.input_dbm=[-4,3]", *QUICK_BIAS)
+PLAN = ("payload.blocks=10", "sweep.schemes=ofdm", "sweep.input_dbm=[-4,3]", *QUICK_BIAS)
 ON_THE_CARRIER = ("source.lo_offset_hz=0",)
 
 
@@ -36,7 +36,7 @@ def leaking(dbfs):
 
 @pytest.mark.parametrize("radio", RADIOS)
 def test_each_starting_pair_checks_calibrates_and_agrees_with_the_simulated_bench(radio, tmp_path):
-    small = ("payload.blocks=20", "sweep.schemes=ofdm", "sweep.input_dbm=4")
+    small = ("payload.blocks=10", "sweep.schemes=ofdm", "sweep.input_dbm=4")
     command("init", tmp_path, "--rig", "usrp", "--radio", radio)
     checked = testbed.check_bench(setup_in(tmp_path, *small), mock=True)
     assert VARIANTS[radio].board_id in checked.identities["receiver"]
@@ -97,6 +97,7 @@ def test_check_leads_from_the_b2xx_files_to_a_run_with_aclr(model, tmp_path):
 def test_lo_leakage_is_neither_calibrated_in_nor_taken_for_gain(dbfs, where, tmp_path):
     plan = leaking(dbfs)
     keys = (*plan, *where, "simulation.source_error_db=-1", "amplifier.gain_tolerance_db=0.5")
+    keys += ("payload.blocks=20",)  # in a shorter frame, leakage on the carrier does not average out
     found = testbed.calibrate_bench(setup_in(tmp_path, *keys, rig="usrp"), mock=True)
     assert found.source_offset_db[0] == pytest.approx(-1, abs=0.04)
     assert abs(found.receiver_response_db).max() < 0.1

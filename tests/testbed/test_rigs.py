@@ -12,6 +12,7 @@ from tests.testbed.helpers import run_in, run_words, setup_in
 
 SCHEMES = "sweep.schemes=ofdm,clipping,da-frfdm,dft-s-ofdm,ofdm-cfr"  # six waveforms, since the last is tuned
 LEVELS = "sweep.input_dbm=[-4,-1,2,5]"  # every third of the starting plans', from end to end
+PLAN = (SCHEMES, LEVELS, "payload.blocks=40")
 
 
 def disagreements_db(points, reference):
@@ -33,13 +34,14 @@ def disagreements_db(points, reference):
 
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
-    return run_in(tmp_path_factory.mktemp("sim"), SCHEMES, LEVELS).analyze()
+    return run_in(tmp_path_factory.mktemp("sim"), *PLAN).analyze()
 
 
 @pytest.mark.parametrize("rig", ["usrp", "vsg-scope", "vsg-analyser"])
 def test_a_mocked_rig_agrees_with_the_simulated_one(rig, reference, tmp_path):
     assert setup_in(tmp_path, rig=rig).plan.sweep.levels_dbm == list(range(-4, 6))
-    run = run_in(tmp_path, SCHEMES, LEVELS)
+    testbed.check_bench(setup_in(tmp_path, "sweep.schemes=ofdm"), mock=True)  # the whole frame fits
+    run = run_in(tmp_path, *PLAN)
     found = disagreements_db(run.analyze(), reference)
     assert (run.mode, len(run.analyze())) == ("mocked", 24)
     assert len(found) > 20
@@ -82,7 +84,7 @@ def test_a_whole_plan_through_real_pyuhd(run_isolated, reference, tmp_path):
     # The radio runs in real time. The same samples at a quarter of the rate leave room for a busy host.
     slow = ("waveform.symbol_duration_s=512 us", "capture.settle_s=0")
     done = run_isolated(
-        [sys.executable, "-m", "testbed", *run_words(tmp_path, SCHEMES, LEVELS, *slow)],
+        [sys.executable, "-m", "testbed", *run_words(tmp_path, *PLAN, *slow)],
         timeout_s=400,
     )
     assert done.returncode == 0, done.stderr

@@ -40,12 +40,14 @@ class Proxy:
         self._down_until_s = self._busy_until_s = 0.0
         self._silent = self._closing = False
         self._links = {}  # client: (server, what has come from the client)
+        self._wake, self._woken = socket.socketpair()
         self._thread = threading.Thread(target=self._serve, daemon=True)
         self._thread.start()
 
     def drop(self, duration_s, silent=False):
         """Connections are cut, or if ``silent`` left open while all that is sent on them is lost."""
         self._silent, self._down_until_s = silent, time.monotonic() + duration_s
+        self._wake.send(b"x")
 
     @property
     def down(self):
@@ -53,7 +55,10 @@ class Proxy:
 
     def close(self):
         self._closing = True
+        self._wake.send(b"x")
         self._thread.join()
+        self._wake.close()
+        self._woken.close()
 
     def _cut(self, client):
         self._links.pop(client)[0].close()
@@ -94,7 +99,9 @@ class Proxy:
     def _serve(self):
         while not self._closing:
             ends = [self._listener, *self._links, *(server for server, _ in self._links.values())]
-            ready = select.select(ends, [], [], 0.02)[0]
+            ready = select.select([self._woken, *ends], [], [])[0]
+            if self._woken in ready:
+                self._woken.recv(1)
             for client in list(self._links):
                 try:
                     self._carry(client, ready)
