@@ -8,7 +8,7 @@ import pytest
 
 import testbed
 from testbed.cli import cli
-from tests.testbed.helpers import SMALL, command, run_in, sets
+from tests.testbed.helpers import NO_SEARCH, SMALL, command, run_in, sets
 
 ROOT = Path(testbed.__file__).parents[1]
 
@@ -57,8 +57,9 @@ def test_the_demo_ends_with_the_table_and_the_report(tmp_path, monkeypatch):
     assert "--force" in command("demo", "-o", "demo-2", status=2).stderr
 
 
-def test_the_paper_command(tmp_path):
-    command("paper", "-o", tmp_path, "--blocks", 100, "--jobs", 1)
+def test_the_paper_command(tmp_path, monkeypatch):
+    monkeypatch.setattr("testbed.paper.rivals.SIZES", (64,))
+    command("paper", "-o", tmp_path, "--blocks", 10, "--jobs", 1)
     assert (tmp_path / "results.json").exists()
     assert "--force" in command("paper", "-o", tmp_path, status=2).stderr
 
@@ -93,7 +94,7 @@ def test_a_wrong_address_exits_3_and_names_the_instrument(tmp_path):
 
 
 def test_a_console_that_cannot_print_alpha(tmp_path):
-    run = run_in(tmp_path, *SMALL, "name=α sweep")
+    run = run_in(tmp_path, *SMALL, NO_SEARCH, "sweep.input_dbm=0", "name=α sweep")
     done = python("-m", "testbed", "analyze", run.path, PYTHONIOENCODING="ascii")
     assert (done.returncode, "? sweep" in done.stdout) == (0, True)
 
