@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from drivers.simulation.instruments import SimSource
-from tests.testbed.helpers import SMALL, command, run_in
+from tests.testbed.helpers import COARSE, SMALL, command, run_in
 
 MARKUP = '<img src=x onerror="document.title=1"><b>$x$'
 # Run by the browser in a copy of the page, whose own policy forbids scripts.
@@ -27,10 +27,11 @@ def report(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     plan = (
         *SMALL,
+        COARSE,
         "sweep.input_dbm=[0,3,6]",
         f"name={MARKUP}",
         "sweep.predistortion=[false,true]",
-        "predistortion.iterations=2",
+        "predistortion.iterations=1",
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(SimSource, "identity", lambda _: MARKUP)
