@@ -37,9 +37,15 @@ def noise(count, share, seed=1):
     ids=["clean", "flat", "offsets", "impure", "noisy", "ripple"],
 )
 def test_our_frame_as_a_plain_file_gives_the_demodulated_figures(bench, tmp_path):
-    file = as_file(tmp_path, build_frame(FrameFormat("ofdm")).samples, 5e6, 5e5)
+    blocks = 200 if "analysis.equaliser=flat" in bench else 100  # its EVM needs the longer frame
+    file = as_file(tmp_path, build_frame(FrameFormat("ofdm", blocks=blocks)).samples, 5e6, 5e5)
     points = run_in(
-        tmp_path, *file, "sweep.schemes=ofdm,mine", "sweep.input_dbm=[-2,4,9.5]", *bench
+        tmp_path,
+        *file,
+        f"payload.blocks={blocks}",
+        "sweep.schemes=ofdm,mine",
+        "sweep.input_dbm=[-2,4,9.5]",
+        *bench,
     ).analyze()
     frames, files = points[::2], points[1::2]
     if not bench:
@@ -147,10 +153,16 @@ def test_the_servo_the_search_predistortion_and_the_log(tmp_path):
     assert p1db_dbm
 
     (tmp_path / "mine.npy").unlink()
-    assert testbed.open_log(run.path).table() == run.table()
+    reopened = testbed.open_log(run.path)
+    assert reopened.table() == run.table()
     assert json_of("fit", run.path, "-o", tmp_path / "model.h5", "--model", "rapp")["nmse_db"] < -50
+    testbed.write_report(reopened, tmp_path / "report.html")
+
+
+def test_a_file_is_given_no_modulation(tmp_path):
+    file = as_file(tmp_path, noise(8000, 0.5), 2e6, 1e6)
+    run = run_in(tmp_path, *file, "sweep.input_dbm=[0,4]")
     assert "64-QAM" not in command("analyze", run.path).stdout
-    command("report", run.path, "-o", tmp_path / "report.html")
 
 
 def test_a_seam_is_warned_of(tmp_path):
