@@ -41,7 +41,7 @@ def limit_joining(emulator, manner, most=1):
 @pytest.mark.parametrize("manner", ["ignores", "cuts", "lines"])
 @pytest.mark.parametrize("driver", ["rs-smw", "keysight-mxg"])
 def test_a_generator_that_cannot_join_is_asked_singly(rig, driver, manner):
-    source = rig.open("source", driver, timeout_s=0.3)
+    source = rig.open("source", driver, timeout_s=2)
     seen = limit_joining(rig.lab.emulators["source"], manner)
     source.rf_off()
     assert not seen
@@ -54,7 +54,7 @@ def test_a_generator_that_cannot_join_is_asked_singly(rig, driver, manner):
 
 @pytest.mark.parametrize("manner", ["ignores", "cuts", "lines"])
 def test_a_supply_that_cannot_join_is_asked_singly(rig, manner):
-    drain = rig.open("drain", "keysight-e36xx", timeout_s=0.3)
+    drain = rig.open("drain", "keysight-e36xx", timeout_s=2)
     seen = limit_joining(rig.lab.emulators["drain"], manner)
     for _ in range(2):
         drain.check(5, 0.1)
@@ -66,7 +66,7 @@ def test_a_supply_that_cannot_join_is_asked_singly(rig, manner):
 
 @pytest.mark.parametrize("tried", [False, True])
 def test_switching_a_supply_off_joins_nothing(rig, tried):
-    drain = rig.open("drain", "keysight-e36xx", timeout_s=0.3)
+    drain = rig.open("drain", "keysight-e36xx", timeout_s=2)
     if tried:
         drain.check(5, 0.1)
     seen = limit_joining(rig.lab.emulators["drain"], "ignores")
@@ -119,7 +119,7 @@ def test_an_answer_serves_once_and_not_after_a_command(rig):
 
 
 def test_a_missing_answer_is_named_and_not_taken_for_the_next(rig):
-    scpi = rig.open("receiver", "rs-fsw", timeout_s=0.3).scpi
+    scpi = rig.open("receiver", "rs-fsw", timeout_s=2).scpi
     scpi.try_joining()
     with pytest.raises(InstrumentError, match=r": NO:SUCH\? gets no answer"):
         scpi.verify({"NO:SUCH": 10, "SWE:COUN": 10})

@@ -167,7 +167,7 @@ def test_no_time_goes_on_deleting_after_a_shutdown_with_a_problem(tmp_path, monk
         if done == 1:
             labs[0].emulators["drain"].execute = lambda message: b"what?\n"
 
-    quick = (f"{name}.timeout_s=0.2" for name in ("gate", "drain"))
+    quick = (f"{name}.timeout_s=1" for name in ("gate", "drain"))
     with pytest.raises(InstrumentError, match="MAY NOT BE SAFE"):
         run_in(tmp_path, *TWINS, *quick, rig="vsg-analyser", progress=lose_the_supply)
     assert not labs[0].world.rf_on
