@@ -202,8 +202,7 @@ class LogWriter(Log):
         for leftover in self.path.parent.iterdir():  # of a merge that was killed
             if leftover.name.startswith(f".{self.path.name[:48]}.") and leftover.suffix == ".tmp":
                 leftover.unlink()
-        size = sum(path.stat().st_size for path in [self.path, *_listing(folder)])
-        require_space(self.path.parent, int(size * 1.02) + 100_000)
+        require_space(self.path.parent, int(self.size_bytes() * 1.02) + 100_000)
         unreadable = []
         with atomic_write(self.path) as temporary, _open(self.path) as old:
             try:

@@ -38,10 +38,11 @@ class Climb:
     ) -> None:
         self._flight, self._plan = flight, flight.setup.require_plan()
         self._highest_dbm, self._warn = highest_dbm, warn
+        curves = self._plan.curves()
         # The curves of one repeat and condition are finished together, before the bench is retuned.
-        groups = groupby(self._plan.curves(), lambda curve: (curve.repeat, Condition.of(curve)))
-        self._groups = [list(curves) for _, curves in groups]
-        self._later = sum(map(expected_captures, self._plan.curves()))  # of the groups not yet begun
+        groups = groupby(curves, lambda curve: (curve.repeat, Condition.of(curve)))
+        self._groups = [list(group) for _, group in groups]
+        self._later = sum(map(expected_captures, curves))  # of the groups not yet begun
         self._open: list[Setting] = []
         self._by_curve: dict[CurveKey, list[Point]] = defaultdict(list)
         self.points: list[Point] = []

@@ -48,9 +48,10 @@ def _measure_all(
         order = Sweeping(plan, earlier, taker.highest_input_dbm, book.warn)
     if control.meter and flight.chain.meter_path:
         control.meter.zero()
-    if first := next((each for index, each in enumerate(plan.settings()) if index not in done), None):
+    planned = plan.settings()
+    if first := next((each for index, each in enumerate(planned) if index not in done), None):
         watch.bias_for(first)
-    patience = min(len(plan.settings()) or math.inf, 2 * len(plan.waveforms))
+    patience = min(len(planned) or math.inf, 2 * len(plan.waveforms))
     for index, setting in order:
         taken, total = len(order.points), order.total
         if (left_s := countdown.left_s(total - taken)) is not None:
